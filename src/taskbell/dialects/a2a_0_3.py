@@ -1,0 +1,157 @@
+"""A2A 0.3 (and 0.2): bare objects tagged with `kind`. What is pushed is the whole task."""
+
+import base64
+from collections.abc import Callable
+
+from taskbell import jsontext
+from taskbell.dialects import reading
+from taskbell.dialects.base import Dialect, Outgoing
+from taskbell.dialects.named import wrap_named
+from taskbell.errors import InvalidEventError
+from taskbell.jsontext import Json
+from taskbell.model import (
+    Artifact,
+    ArtifactUpdate,
+    Event,
+    Message,
+    NamedEvent,
+    Part,
+    StatusUpdate,
+    Task,
+    TaskState,
+    TaskStatus,
+)
+from taskbell.model.states import AT_REST
+from taskbell.model.times import write_time
+
+_READERS: dict[str, Callable[[reading.Fields], Event]] = {
+    "task": reading.read_task,
+    "message": reading.read_message_event,
+    "status-update": reading.read_status_update,
+    "artifact-update": reading.read_artifact_update,
+}
+
+
+class A2A03(Dialect):
+    name = "a2a-0.3"
+    sends_snapshots = True
+
+    def recognises(self, body: Json) -> bool:
+        return _kind_of(body) is not None
+
+    def decode(self, body: Json) -> Event:
+        return read_object(body, "body")
+
+    def needs_task(self, event: Event) -> bool:
+        return not isinstance(event, NamedEvent)
+
+    def encode(self, outgoing: Outgoing) -> bytes:
+        return jsontext.encode(write_object(outgoing.task or outgoing.event, outgoing.id))
+
+
+def read_object(value: object, path: str) -> Event:
+    fields = reading.Fields(value, path)
+    kind = _kind_of(fields.rest)
+    if kind is None:
+        raise InvalidEventError(f"{path}.kind must be one of {', '.join(_READERS)}")
+    return _READERS[kind](fields)
+
+
+def _kind_of(body: Json) -> str | None:
+    """The tag, or what the shape says where the sender left the tag out."""
+    if isinstance(kind := body.get("kind"), str):
+        kind = kind.lower().replace("_", "-")
+        return kind if kind in _READERS else None
+    names_task = body.get("taskId") or body.get("task_id")
+    if body.get("parts") and (body.get("role") or names_task):
+        return "message"
+    if body.get("artifact") and (names_task or body.get("id")):
+        return "artifact-update"
+    if names_task:
+        return "status-update"
+    return "task" if body.get("id") and body.get("status") else None
+
+
+def write_object(event: Event, message_id: str = "") -> Json:
+    match event:
+        case Task():
+            return _object(
+                event,
+                {"kind": "task", "id": event.id, "contextId": event.context_id or ""},
+                status=_write_status(event.status),
+                artifacts=[_write_artifact(artifact) for artifact in event.artifacts],
+                history=[write_object(message) for message in event.history],
+            )
+        case StatusUpdate():
+            required = _update("status-update", event) | {"final": event.status.state in AT_REST}
+            return _object(event, required, status=_write_status(event.status))
+        case ArtifactUpdate():
+            return _object(
+                event,
+                _update("artifact-update", event),
+                artifact=_write_artifact(event.artifact),
+                append=event.append,
+                lastChunk=event.last_chunk,
+            )
+        case Message():
+            parts = [write_part(part) for part in event.parts]
+            return _object(
+                event,
+                {"kind": "message", "messageId": event.message_id, "parts": parts},
+                role=event.role,
+                taskId=event.task_id,
+                contextId=event.context_id,
+                referenceTaskIds=list(event.reference_task_ids),
+                extensions=list(event.extensions),
+            )
+        case NamedEvent():
+            return write_object(wrap_named(event, message_id))
+
+
+def write_part(part: Part, tag: str = "kind") -> Json:
+    if part.text is not None:
+        return _object(part, {tag: "text", "text": part.text})
+    if part.raw is not None or part.url is not None:
+        content = None if part.raw is None else base64.b64encode(part.raw).decode()
+        file = {"uri": part.url, "bytes": content, "name": part.filename}
+        file["mimeType"] = part.media_type
+        return _object(part, {tag: "file", "file": {k: v for k, v in file.items() if v is not None}})
+    if isinstance(part.data, dict):
+        return _object(part, {tag: "data", "data": part.data})
+    boxed = _object(part, {tag: "data", "data": {"value": part.data}})
+    return boxed | {"metadata": part.metadata | {reading.BOXED_DATA: True}}
+
+
+def _write_status(status: TaskStatus) -> Json:
+    written = status.extra | {"state": (status.state or TaskState.UNKNOWN).value}
+    if status.message:
+        written["message"] = write_object(status.message)
+    if status.timestamp:
+        written["timestamp"] = write_time(status.timestamp)
+    return written
+
+
+def _write_artifact(artifact: Artifact) -> Json:
+    return _object(
+        artifact,
+        {"artifactId": artifact.artifact_id, "parts": [write_part(p) for p in artifact.parts]},
+        name=artifact.name,
+        description=artifact.description,
+        extensions=list(artifact.extensions),
+    )
+
+
+def _update(kind: str, event: StatusUpdate | ArtifactUpdate) -> Json:
+    return {"kind": kind, "taskId": event.task_id, "contextId": event.context_id or ""}
+
+
+def _object(
+    source: Part | Message | Artifact | Task | StatusUpdate | ArtifactUpdate,
+    required: Json,
+    **optional: object,
+) -> Json:
+    optional["metadata"] = source.metadata
+    return source.extra | required | {name: value for name, value in optional.items() if value}
+
+
+A2A_0_3 = A2A03()

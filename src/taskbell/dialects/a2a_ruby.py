@@ -1,0 +1,131 @@
+"""The a2a Ruby gem: `{taskId, event}` around A2A 0.1 objects."""
+
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from taskbell import jsontext
+from taskbell.dialects import reading
+from taskbell.dialects.a2a_0_3 import write_part
+from taskbell.dialects.base import Dialect, Outgoing, Reply
+from taskbell.errors import InvalidEventError, TaskbellError, VerificationError
+from taskbell.jsontext import Json
+from taskbell.model import Artifact, ArtifactUpdate, Event, Message, NamedEvent, Task, TaskState
+from taskbell.model.conventions import HexHmac, RetryPreset
+from taskbell.model.times import utc, write_time
+
+_STATUS_EVENT = "TaskStatusUpdateEvent"
+_ARTIFACT_EVENT = "TaskArtifactUpdateEvent"
+_NEAREST_STATE = {
+    TaskState.AUTH_REQUIRED: TaskState.INPUT_REQUIRED,
+    TaskState.REJECTED: TaskState.FAILED,
+}
+_REFUSALS = {
+    "unsigned": "Invalid signature",
+    "signature": "Invalid signature",
+    "expired": "Webhook expired",
+}
+
+
+class A2ARuby(Dialect):
+    name = "a2a-ruby"
+    token_header = "X-Webhook-Token"
+    signature = HexHmac("X-Webhook-Signature", timestamp_header="X-Webhook-Timestamp")
+    retry_preset = RetryPreset((2, 4, 8, 16))
+
+    def recognises(self, body: Json) -> bool:
+        return isinstance(body.get("event"), dict) and "type" in body["event"]
+
+    def decode(self, body: Json) -> Event:
+        wrapper = reading.Fields(body, "body")
+        task_id, fields = wrapper.id("taskId"), wrapper.child("event")
+        name = fields.typed("type", str)
+        if not name:
+            raise fields.invalid("type", "is missing")
+        if name not in (_STATUS_EVENT, _ARTIFACT_EVENT):
+            data = fields.any("data") if "data" in fields else fields.rest.copy() or None
+            return NamedEvent(type=name, data=data, task_id=task_id, extra=wrapper.rest)
+        if name == _STATUS_EVENT and "task" in fields:
+            task = fields.child("task")
+            task.rest.setdefault("id", task_id)
+            return reading.read_task(task)
+        fields.rest.setdefault("taskId", task_id)
+        if name == _STATUS_EVENT:
+            return reading.read_status_update(fields)
+        return reading.read_artifact_update(fields)
+
+    def needs_task(self, event: Event) -> bool:
+        return not isinstance(event, NamedEvent)
+
+    def encode(self, outgoing: Outgoing) -> bytes:
+        event, task = outgoing.event, outgoing.task
+        written: Json
+        if task is None:
+            data = _write_message(event) if isinstance(event, Message) else None
+            data = event.data if isinstance(event, NamedEvent) else data
+            # Receivers take equal signed bytes for a replay, so each event must differ.
+            written = {"type": event.kind, "data": data, "id": outgoing.id}
+        elif isinstance(event, ArtifactUpdate):
+            written = {"type": _ARTIFACT_EVENT, "taskId": task.id, "artifact": _chunk(event, task)}
+        else:
+            time = task.status.timestamp or utc(outgoing.accepted_at)
+            stamped = replace(task, status=replace(task.status, timestamp=time))
+            written = {"type": _STATUS_EVENT, "task": write_task(stamped)}
+        return jsontext.encode({"taskId": event.task_id, "event": written})
+
+    def headers(self, outgoing: Outgoing, now: float) -> Mapping[str, str]:
+        return {"User-Agent": "A2A-Server/1.0"}
+
+    def reply(self, error: TaskbellError | None) -> Reply | None:
+        match error:
+            case None:
+                return 200, {"received": True}
+            case InvalidEventError():
+                return 400, {"error": "Invalid JSON"}
+            case VerificationError():
+                return 401, {"error": _REFUSALS.get(error.failure, "Invalid webhook token")}
+        return None
+
+
+def write_task(task: Task) -> Json:
+    status = _present(
+        state=_NEAREST_STATE.get(task.state, task.state).value,
+        message=task.status.message and _write_message(task.status.message),
+        timestamp=task.status.timestamp and write_time(task.status.timestamp),
+    )
+    return task.extra | _present(
+        id=task.id,
+        sessionId=task.context_id,
+        status=task.status.extra | status,
+        artifacts=[_write_artifact(artifact, n) for n, artifact in enumerate(task.artifacts)],
+        history=[_write_message(message) for message in task.history],
+        metadata=task.metadata,
+    )
+
+
+def _chunk(update: ArtifactUpdate, task: Task) -> Json:
+    ids = [artifact.artifact_id for artifact in task.artifacts]
+    wanted = update.artifact.artifact_id
+    index = ids.index(wanted) if wanted in ids else max(len(ids) - 1, 0)
+    flags = _present(append=update.append, lastChunk=update.last_chunk)
+    return _write_artifact(update.artifact, index) | flags
+
+
+def _write_artifact(artifact: Artifact, index: int) -> Json:
+    about = _present(
+        name=artifact.name, description=artifact.description, metadata=artifact.metadata
+    )
+    parts = [write_part(part, "type") for part in artifact.parts]
+    return artifact.extra | about | {"parts": parts, "index": index}
+
+
+def _write_message(message: Message) -> Json:
+    parts = [write_part(part, "type") for part in message.parts]
+    return message.extra | _present(role=message.role, metadata=message.metadata) | {"parts": parts}
+
+
+def _present(**fields: object) -> Json:
+    return {name: value for name, value in fields.items() if value}
+
+
+A2A_RUBY = A2ARuby()

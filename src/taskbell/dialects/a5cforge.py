@@ -1,0 +1,51 @@
+"""a5cforge: repository events in an envelope that names the key which signed it."""
+
+from taskbell.dialects import javascript
+from taskbell.dialects.base import Outgoing
+from taskbell.dialects.plain import Plain, as_named
+from taskbell.errors import InvalidEventError
+from taskbell.jsontext import Json
+from taskbell.model import Event
+from taskbell.model.conventions import CanonicalEd25519
+from taskbell.model.times import write_time
+
+SCHEMA = "a5cforge/v1"
+
+
+class A5cForge(Plain):
+    name = "a5cforge"
+    signature = CanonicalEd25519()
+
+    def recognises(self, body: Json) -> bool:
+        return body.get("schema") == SCHEMA
+
+    def decode(self, body: Json) -> Event:
+        if not self.recognises(body):
+            raise InvalidEventError(f'body.schema must be "{SCHEMA}"')
+        if not self.event_id(body):
+            raise InvalidEventError("body.id must identify the event")
+        return super().decode({key: value for key, value in body.items() if key != "schema"})
+
+    def encode(self, outgoing: Outgoing) -> bytes:
+        event = as_named(outgoing.event)
+        source = event.extra.get("source")
+        source = {"serverId": outgoing.server_id} | (source if isinstance(source, dict) else {})
+        envelope = {
+            "schema": SCHEMA,
+            "type": event.type,
+            "id": event.id or outgoing.id,
+            "time": event.time or write_time(outgoing.accepted_at),
+            "repo": event.extra.get("repo") or {"id": outgoing.server_id},
+            "source": source | {"keyId": outgoing.key_id},
+            "data": event.data,
+        }
+        if event.task_id and event is outgoing.event:
+            envelope["taskId"] = event.task_id
+        others = {key: value for key, value in event.extra.items() if key not in envelope}
+        return javascript.stringify(envelope | others)
+
+    def event_id(self, body: Json) -> str | None:
+        return body["id"] if isinstance(body.get("id"), str) else None
+
+
+A5CFORGE = A5cForge()

@@ -1,0 +1,84 @@
+"""What a dialect must say about itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from taskbell.errors import InvalidEventError, TaskbellError
+from taskbell.jsontext import Json
+from taskbell.model import Event, Task
+from taskbell.model.conventions import RetryPreset, SignatureStyle, StandardSignature
+
+Reply = tuple[int, Json]
+
+
+@dataclass(slots=True)
+class Outgoing:
+    """Everything a body may depend on. None of it changes between attempts."""
+
+    id: str
+    event: Event
+    accepted_at: float
+    #: The task after this event, where the dialect asked for it.
+    task: Task | None = None
+    server_id: str = "taskbell"
+    key_id: str = ""
+
+
+class Dialect(ABC):
+    name: str
+    content_type = "application/json"
+    token_header = "X-A2A-Notification-Token"
+    signature: SignatureStyle = StandardSignature()
+    retry_preset: RetryPreset | None = None
+    #: Patterns of the kinds that it has no form for. They are not sent.
+    unsent: tuple[str, ...] = ()
+    #: Each body holds the whole task, so a later one makes an earlier one needless.
+    sends_snapshots = False
+    #: Its receivers take a bearer token once only.
+    single_use_tokens = False
+    #: Its receivers complain of a bad body before a bad signature.
+    reads_before_checking = False
+
+    @abstractmethod
+    def recognises(self, body: Json) -> bool: ...
+
+    @abstractmethod
+    def decode(self, body: Json) -> Event: ...
+
+    @abstractmethod
+    def encode(self, outgoing: Outgoing) -> bytes:
+        """Raises InvalidEventError for a value that the dialect can't carry."""
+
+    def read(self, body: object) -> Event:
+        return self.decode(require_object(body))
+
+    def needs_task(self, event: Event) -> bool:
+        return False
+
+    def headers(self, outgoing: Outgoing, now: float) -> Mapping[str, str]:
+        return {}
+
+    def event_id(self, body: Json) -> str | None:
+        """The sender's own id for this event, where the body has one."""
+        return None
+
+    def is_stamped(self, body: Json) -> bool:
+        """Whether the envelope has a time of its own, so that equal bytes mean the same event."""
+        return False
+
+    def reply(self, error: TaskbellError | None) -> Reply | None:
+        """What this dialect's own receivers answer. None leaves the answer to Taskbell."""
+        return None
+
+
+def require_object(body: object) -> Json:
+    if not isinstance(body, dict):
+        raise InvalidEventError(f"the body must be a JSON object, not {json_type(body)}")
+    return body
+
+
+def json_type(value: object) -> str:
+    names = {dict: "an object", list: "an array", str: "a string", bool: "a boolean"}
+    names |= {int: "a number", float: "a number", type(None): "null"}
+    return names.get(type(value), type(value).__name__)

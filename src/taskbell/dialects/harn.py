@@ -1,0 +1,27 @@
+"""Harn: the 1.0 wrapper with lower-case states."""
+
+from collections.abc import Mapping
+
+from taskbell.dialects.a2a_1_0 import A2A10
+from taskbell.dialects.base import Outgoing
+from taskbell.jsontext import Json
+from taskbell.model import TaskState
+
+
+class Harn(A2A10):
+    name = "harn"
+    token_header = "X-A2A-Token"
+    single_use_tokens = True
+    states: Mapping[TaskState, str] = {state: state.value for state in TaskState}
+
+    def recognises(self, body: Json) -> bool:
+        match body.get("statusUpdate") or body.get("task"):
+            case {"status": {"state": str(state)}}:
+                return state.islower()
+        return False
+
+    def headers(self, outgoing: Outgoing, now: float) -> Mapping[str, str]:
+        return {}
+
+
+HARN = Harn()

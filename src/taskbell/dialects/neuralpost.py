@@ -1,0 +1,56 @@
+"""NeuralPost: an A2A 0.3 object as the result of a JSON-RPC response."""
+
+import secrets
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from taskbell import jsontext
+from taskbell.dialects import a2a_0_3, reading
+from taskbell.dialects.base import Dialect, Outgoing
+from taskbell.errors import InvalidEventError
+from taskbell.jsontext import Json
+from taskbell.model import ArtifactUpdate, Event, StatusUpdate, Task
+from taskbell.model.conventions import HexHmac, RetryPreset
+
+_RESULT_TYPES = {Task: "task", StatusUpdate: "status-update", ArtifactUpdate: "artifact-update"}
+
+
+class NeuralPost(Dialect):
+    name = "neuralpost"
+    signature = HexHmac(
+        "X-NeuralPost-Signature", "sha256=", "X-NeuralPost-Timestamp", signs_timestamp=True
+    )
+    retry_preset = RetryPreset((1, 2, 4, 8), timeout=10)
+
+    def recognises(self, body: Json) -> bool:
+        return ("jsonrpc" in body and "result" in body) or body.get("method") == "message/send"
+
+    def decode(self, body: Json) -> Event:
+        if body.get("result") is not None:
+            return a2a_0_3.read_object(body["result"], "result")
+        if body.get("params") is None:
+            raise InvalidEventError("a neuralpost body has a result, or in its older form params")
+        params = reading.Fields(body["params"], "params")
+        if "task" not in params:
+            return reading.read_message_event(params.child("message"))
+        task = reading.read_task(params.child("task"))
+        if "message" not in params:
+            return task
+        message = reading.read_message(params.child("message"))
+        return task if message in task.history else replace(task, history=(*task.history, message))
+
+    def encode(self, outgoing: Outgoing) -> bytes:
+        result = a2a_0_3.write_object(outgoing.event, outgoing.id)
+        return jsontext.encode({"jsonrpc": "2.0", "id": outgoing.id, "result": result})
+
+    def headers(self, outgoing: Outgoing, now: float) -> Mapping[str, str]:
+        return {
+            "X-NeuralPost-Delivery": outgoing.id,
+            "X-NeuralPost-Timestamp": str(int(now)),
+            "X-NeuralPost-Nonce": secrets.token_hex(16),
+            "X-NeuralPost-ResultType": _RESULT_TYPES.get(type(outgoing.event), "message"),
+        }
+
+
+NEURALPOST = NeuralPost()

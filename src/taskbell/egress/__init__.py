@@ -1,0 +1,1 @@
+"""Everything that leaves the process: which addresses may be reached, and the one HTTP client."""

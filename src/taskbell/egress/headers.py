@@ -1,0 +1,38 @@
+"""What may go in a header that someone else chose."""
+
+import re
+
+from taskbell.errors import InvalidPushConfigError
+from taskbell.text import quoted
+
+USER_AGENT = "Taskbell"
+
+_TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]{1,128}")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+_LONGEST_VALUE = 8000
+_RESERVED = re.compile(
+    r"host|connection|keep-alive|upgrade|te|trailer|transfer-encoding|expect|proxy-.*|content-.*"
+    r"|webhook-.*|a5c-.*|.*-signature|x-neuralpost-.*|x-webhook-timestamp|x-a2a-delivery",
+    re.IGNORECASE,
+)
+
+
+def check_token(text: str, field: str) -> str:
+    """A header's name or an authentication scheme."""
+    if not _TOKEN.fullmatch(text):
+        raise InvalidPushConfigError(f"{field} must be one word of ASCII, with no line break")
+    return text
+
+
+def check_name(name: str, field: str) -> str:
+    if _RESERVED.fullmatch(check_token(name, field)):
+        raise InvalidPushConfigError(f"{field} can't be {quoted(name)}: Taskbell sets that header")
+    return name
+
+
+def check_value(value: str, field: str) -> str:
+    if _CONTROL.search(value):
+        raise InvalidPushConfigError(f"{field} has a line break or another control character")
+    if len(value) > _LONGEST_VALUE:
+        raise InvalidPushConfigError(f"{field} is longer than {_LONGEST_VALUE} characters")
+    return value

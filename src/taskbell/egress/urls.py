@@ -1,0 +1,52 @@
+"""URLs: reading them strictly, and showing them without their secrets."""
+
+import re
+
+from yarl import URL
+
+from taskbell.errors import InvalidPushConfigError
+from taskbell.text import MASK
+
+_LONGEST_URL = 2048
+_FORBIDDEN = re.compile(r"[\x00-\x20\x7f\\]")
+_HOST = re.compile(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*\.?|[0-9a-f:.]+(%\w+)?", re.ASCII)
+
+
+def parse_url(text: str, field: str = "url", schemes: tuple[str, ...] = ("https", "http")) -> URL:
+    """No error repeats the URL, since it may hold a secret."""
+    if len(text) > _LONGEST_URL:
+        raise InvalidPushConfigError(f"{field} is longer than {_LONGEST_URL} characters")
+    if _FORBIDDEN.search(text):
+        raise InvalidPushConfigError(f"{field} has a space, a backslash or a control character")
+    try:
+        url = URL(text)
+        if url.scheme in schemes and url.port != 0 and _HOST.fullmatch(url.raw_host or ""):
+            return _as_given(url, text)
+    except ValueError:
+        pass
+    raise InvalidPushConfigError(f"{field} must be a whole URL such as {schemes[0]}://host/path")
+
+
+def _as_given(url: URL, text: str) -> URL:
+    """Keeps the query's own escapes, since a signed URL depends on them."""
+    query = text.partition("#")[0].partition("?")[2]
+    bare = url.with_fragment(None).with_query(None)
+    if query and query.isascii():
+        return URL(f"{bare}?{query}", encoded=True)
+    return url.with_fragment(None)
+
+
+def redact(url: URL | str) -> str:
+    """The URL without its user info, and with a mask for its query."""
+    try:
+        url = URL(url)
+        bare = url.with_user(None) if url.absolute else url
+    except ValueError:
+        return MASK
+    return f"{bare.with_query(None).with_fragment(None)}{'?' + MASK if url.query_string else ''}"
+
+
+def secrets_in(url: URL) -> list[str]:
+    raw_values = (pair.partition("=")[2] for pair in url.raw_query_string.split("&"))
+    user_info = (url.user, url.password, url.raw_password)
+    return [s for s in (url.raw_query_string, *raw_values, *url.query.values(), *user_info) if s]
