@@ -1,0 +1,16 @@
+"""A signing key, as it is stored."""
+
+import msgspec
+
+
+class KeyRecord(msgspec.Struct, frozen=True):
+    id: str
+    #: What it signs: "jwt", "envelope", or "git:<repository id>".
+    purpose: str
+    algorithm: str
+    generation: int
+    public_jwk: str
+    created_at: float
+    signs_from: float
+    retired_at: float | None = None
+    sealed: bytes = b""

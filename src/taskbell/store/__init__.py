@@ -1,0 +1,93 @@
+"""Everything that is kept, on SQLite or PostgreSQL."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from taskbell.clock import Clock
+from taskbell.errors import ConfigError, MissingExtraError, StoreUnavailableError
+from taskbell.store.calls import Calls
+from taskbell.store.context import Context
+from taskbell.store.database import Database
+from taskbell.store.events import Events
+from taskbell.store.history import History
+from taskbell.store.keys import Keys
+from taskbell.store.lanes import Lanes
+from taskbell.store.notes import Notes
+from taskbell.store.records import Worker
+from taskbell.store.repairs import Repairs
+from taskbell.store.retention import Retention
+from taskbell.store.sqlite import SQLite
+from taskbell.store.stats import Stats
+from taskbell.store.targets import Targets
+from taskbell.store.vault import HOW_TO_MAKE_A_KEY, Vault, keys_from_file
+
+
+class Store:
+    def __init__(self, db: Database, vault: Vault, clock: Clock) -> None:
+        self._context = context = Context(db, clock)
+        self.db = db
+        self.vault = vault
+        self.events = Events(context)
+        self.targets = Targets(context)
+        self.lanes = Lanes(context)
+        self.history = History(context)
+        self.repairs = Repairs(context)
+        self.retention = Retention(context)
+        self.stats = Stats(context)
+        self.keys = Keys(context, vault)
+        self.calls = Calls(context)
+        self.notes = Notes(context)
+
+    def attach(self, worker: Worker | None) -> None:
+        self._context.worker = worker
+
+    async def close(self) -> None:
+        await self.db.close()
+
+
+async def open_store(url: str, secret_keys: Sequence[str], clock: Clock) -> Store:
+    """`url` is a PostgreSQL URL or the path of a SQLite file."""
+    db, keys = _postgres(url, secret_keys) if "://" in url else _sqlite(Path(url), secret_keys)
+    store = Store(db, Vault(keys), clock)
+    try:
+        await db.open()
+    except BaseException:
+        await db.close()
+        raise
+    return store
+
+
+def _postgres(url: str, secret_keys: Sequence[str]) -> tuple[Database, Sequence[str]]:
+    try:
+        from taskbell.store.postgres import Postgres
+    except ModuleNotFoundError:
+        raise MissingExtraError("postgres", "A PostgreSQL store") from None
+    if not secret_keys:
+        raise ConfigError(
+            "a PostgreSQL store needs TASKBELL_SECRET_KEYS, the same on every node, to encrypt"
+            f" secrets at rest; {HOW_TO_MAKE_A_KEY}"
+        )
+    return Postgres(url), secret_keys
+
+
+def _sqlite(path: Path, secret_keys: Sequence[str]) -> tuple[Database, Sequence[str]]:
+    try:
+        _make_folder(path.parent)
+    except OSError as error:
+        raise StoreUnavailableError(
+            f"the database {path} can't be made: {error.strerror}; choose a writable folder"
+        ) from None
+    if path.is_dir():
+        raise ConfigError(f"the database {path} is a folder; name a file, such as taskbell.db")
+    key_file = path.with_name(path.name + ".key")
+    # What was sealed under the file's key stays readable once the variable takes over.
+    if not secret_keys or key_file.exists():
+        secret_keys = [*secret_keys, *keys_from_file(key_file)]
+    return SQLite(path), secret_keys
+
+
+def _make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        folder.mkdir(parents=True, exist_ok=True)
+        if folder.name == ".taskbell":  # It holds a key, and may well lie in a working copy.
+            (folder / ".gitignore").write_text("*\n")

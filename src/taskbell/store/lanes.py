@@ -1,0 +1,187 @@
+"""Claiming lanes, and settling what was done in them."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+from taskbell.store import statements
+from taskbell.store.context import Context
+from taskbell.store.database import Row, Transaction
+from taskbell.store.records import (
+    LEASE_SECONDS,
+    SMALL_BODY,
+    WINDOW,
+    Job,
+    Lease,
+    Progress,
+    Result,
+    Settlement,
+    Standing,
+    StoredEvent,
+    StreamKey,
+    TargetRow,
+    new_token,
+)
+
+SQL = statements.load("lanes")
+
+#: A rate limit's slots are handed out at most this far ahead, so a crash wastes few.
+SLOT_HORIZON = 1.0
+
+
+class Backlog(NamedTuple):
+    destination: str
+    due_at: float
+    #: When an operator last asked that the destination be tried again.
+    reset_at: float
+
+
+class Claim(NamedTuple):
+    leases: list[Lease]
+    #: When each destination that still has work will next have a lane to claim.
+    next_due: dict[str, float]
+
+
+class Slot(NamedTuple):
+    at: float
+    granted: bool
+
+
+class Lanes:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._db = context.db
+        self._clock = context.clock
+
+    async def survey(self) -> list[Backlog]:
+        """Every destination that has something pending and is not paused."""
+        return [Backlog(*row) for row in await self._db.query(SQL["survey"])]
+
+    async def claim(self, wanted: Mapping[str, int]) -> Claim:
+        """Leases up to so many of each destination's due lanes, those waiting longest first."""
+        return await self._db.write(partial(self._claim, wanted=wanted))
+
+    async def settle(self, settlement: Settlement) -> Standing | None:
+        """None if the lane is no longer ours. Results under a lost lease are not recorded."""
+        return await self._db.submit(self._settle, settlement)
+
+    async def take_slot(self, destination: str, interval: float) -> Slot:
+        """The next turn under a rate limit that every process shares."""
+        return await self._db.submit(self._take_slots, (destination, interval))
+
+    async def _claim(self, tx: Transaction, wanted: Mapping[str, int]) -> Claim:
+        now = self._clock.now()
+        by_count: dict[int, list[Row]] = defaultdict(list)
+        for destination, count in wanted.items():
+            by_count[count].append((destination,))
+        tokens: dict[int, int] = {}
+        for count, destinations in by_count.items():
+            for row in await tx.run(SQL["pick"], now, count, batch=destinations):
+                tokens[row[0]] = new_token()
+        leases = await _load(tx, tokens)
+        holds = [_held(leases[lane], now) if lane in leases else _idle(lane) for lane in tokens]
+        await tx.run(SQL["hold"], batch=[(*hold, None) for hold in holds])
+        rows = await tx.run(SQL["next_due"], batch=[(destination,) for destination in wanted])
+        return Claim(list(leases.values()), {row[0]: row[1] for row in rows if row[1] is not None})
+
+    async def _settle(self, tx: Transaction, settlements: list[Settlement]) -> list[Standing | None]:
+        now = self._clock.now()
+        rows = await tx.run(SQL["lock"], batch=[(s.lease.lane_id,) for s in settlements])
+        lanes = {(row[0], row[1]): row for row in rows}
+        ours = {
+            index: (settlement, lane)
+            for index, settlement in enumerate(settlements)
+            if (lane := lanes.get((settlement.lease.lane_id, settlement.lease.token)))
+        }
+        await _record(tx, [result for s, _ in ours.values() for result in s.results])
+
+        to_refill = {
+            s.lease.lane_id: s.lease.token
+            for s, (_, _, tail, revision, paused) in ours.values()
+            if s.then == "refill" and not paused and not _is_drained(s, tail, revision)
+        }
+        refilled = await _load(tx, to_refill)
+
+        standings: list[Standing | None] = [None] * len(settlements)
+        holds: list[Row] = []
+        for index, (settlement, (lane_id, _, tail, revision, paused)) in ours.items():
+            lease, changed = settlement.lease, revision != settlement.lease.revision
+            if settlement.then == "renew" or lane_id in refilled:
+                hold = _held(lease, now)
+                standings[index] = Standing(changed or bool(paused), refilled.get(lane_id))
+            elif lane_id in to_refill or _is_drained(settlement, tail, revision):
+                hold = _idle(lane_id)
+            else:
+                # A replay or a mended config outranks the wait that we worked out before it.
+                due_at = now if changed or settlement.then == "refill" else settlement.due_at
+                hold = lane_id, None, due_at
+                self._expect(tx, lease.target.destination, due_at)
+            holds.append((*hold, now if settlement.results else None))
+        await tx.run(SQL["hold"], batch=holds)
+        return standings
+
+    def _expect(self, tx: Transaction, destination: str, due_at: float) -> None:
+        if worker := self._context.worker:
+            tx.after_commit.append(partial(worker.expect, destination, due_at))
+
+    async def _take_slots(self, tx: Transaction, requests: list[tuple[str, float]]) -> list[Slot]:
+        now = self._clock.now()
+        next_slot = {
+            name: max(now, (await tx.run(SQL["read_slot"], name, now))[0][0])
+            for name in sorted({name for name, _ in requests})
+        }
+        slots = []
+        for name, interval in requests:
+            # A limit that was just raised must not wait out a slot made under the old one.
+            at = next_slot[name] = min(next_slot[name], now + SLOT_HORIZON + interval)
+            slots.append(Slot(at, granted=at <= now + SLOT_HORIZON))
+            if slots[-1].granted:
+                next_slot[name] = at + interval
+        for name, at in next_slot.items():
+            await tx.run(SQL["save_slot"], name, at)
+        return slots
+
+
+def _held(lease: Lease, now: float) -> tuple[int, int | None, float | None]:
+    return lease.lane_id, lease.token, now + LEASE_SECONDS
+
+
+def _idle(lane_id: int) -> tuple[int, int | None, float | None]:
+    return lane_id, None, None
+
+
+def _is_drained(settlement: Settlement, tail: int, revision: int) -> bool:
+    """Whether the worker has finished the lane's last delivery, with nothing put back since."""
+    if not settlement.results or revision != settlement.lease.revision:
+        return False
+    last = settlement.results[-1]
+    return last.job.id == tail and last.state != "pending"
+
+
+async def _load(tx: Transaction, tokens: Mapping[int, int]) -> dict[int, Lease]:
+    """The leases for those of these lanes that have something pending."""
+    jobs: dict[int, list[Job]] = defaultdict(list)
+    for row in await tx.run(SQL["jobs"], WINDOW, SMALL_BODY, batch=[(lane,) for lane in tokens]):
+        jobs[row[0]].append(Job(row[1], StoredEvent(*row[8:]), Progress(*row[2:8])))
+    leases = {}
+    for row in await tx.run(SQL["describe"], batch=[(lane,) for lane in jobs]):
+        lane, tail, revision, stream_id = row[:4]
+        queue = sorted(jobs[lane], key=lambda job: job.id)
+        stream, target = StreamKey(*row[4:7]), TargetRow(*row[7:])
+        leases[lane] = Lease(lane, tokens[lane], stream_id, stream, target, tail, revision, queue)
+    return leases
+
+
+async def _record(tx: Transaction, results: list[Result]) -> None:
+    deliveries: list[Row] = []
+    failures: list[Row] = []
+    for result in results:
+        job, progress = result.job, result.job.progress
+        counts = (progress.attempts, progress.failures, progress.strikes, progress.denied_at)
+        attempt = (progress.attempted_at, result.duration, result.status, result.reason)
+        deliveries.append((job.id, result.state, *counts, *attempt, result.answer))
+        if result.duration is not None and result.state != "delivered":
+            failures.append((job.id, progress.attempts, *attempt, result.answer))
+    await tx.run(SQL["record"], batch=deliveries)
+    await tx.run(SQL["record_failures"], batch=failures)

@@ -1,0 +1,92 @@
+"""What an operator does to deliveries. Each call changes one small batch."""
+
+from collections.abc import Sequence
+
+from taskbell.store import statements
+from taskbell.store.context import Context
+from taskbell.store.database import Transaction
+from taskbell.store.history import DeliveryRow
+from taskbell.store.records import DeliveryState
+
+SQL = statements.load("repairs")
+
+_EXPIRED = "the receiver stayed down for as long as Taskbell retries; once it is back, replay"
+
+
+class Repairs:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._db = context.db
+
+    async def replay(self, deliveries: Sequence[DeliveryRow]) -> int:
+        """Makes them pending again, in their old places. Those of a removed target stay put."""
+        chosen = [d for d in deliveries if d.state != "pending" and d.target_state != "removed"]
+
+        async def work(tx: Transaction) -> int:
+            await tx.run(SQL["revive_targets"], batch=sorted({(d.target_id,) for d in chosen}))
+            lanes = await _lock(tx, [d.lane_id for d in chosen])
+            rows = [(d.id, d.state) for d in chosen]
+            changed = await tx.run(SQL["requeue"], self._context.clock.now(), batch=rows)
+            await self._wake(tx, lanes, {d.destination for d in chosen})
+            return len(changed)
+
+        return await self._db.write(work)
+
+    async def retry_now(self, deliveries: Sequence[DeliveryRow]) -> int:
+        """Ends the waits that pending deliveries are in: backoff, and their breakers."""
+        chosen = [d for d in deliveries if d.state == "pending"]
+
+        async def work(tx: Transaction) -> int:
+            lanes = await _lock(tx, [d.lane_id for d in chosen])
+            await self._wake(tx, lanes, {d.destination for d in chosen})
+            return len(chosen)
+
+        return await self._db.write(work)
+
+    async def discard(self, deliveries: Sequence[DeliveryRow]) -> int:
+        chosen = [(d.id, d.lane_id, d.state) for d in deliveries if d.state in ("pending", "dead")]
+        return await self._end(chosen, "discarded", "an operator discarded it")
+
+    async def expire(self, patience: float) -> int:
+        """Dead-letters some deliveries whose time ran out behind an open breaker."""
+        now = self._context.clock.now()
+        oldest = await self._db.query(SQL["oldest_pending"])
+        if not oldest or oldest[0][0] + patience > now:
+            return 0
+        rows = await self._db.query(SQL["overdue"], now)
+        return await self._end([(row[0], row[1], "pending") for row in rows], "dead", _EXPIRED)
+
+    async def set_paused(self, name: str, paused: bool) -> list[str]:
+        """`name` is a destination, or an endpoint's or trigger's id. Returns the destinations."""
+
+        async def work(tx: Transaction) -> list[str]:
+            found = sorted((row[0],) for row in await tx.run(SQL["resolve_destination"], name) if row[0])
+            await tx.run(SQL["set_paused"], paused, self._context.clock.now(), batch=found)
+            await self._context.lanes_changed(tx)
+            return [row[0] for row in found]
+
+        return await self._db.write(work)
+
+    async def _end(
+        self, deliveries: Sequence[tuple[int, int, str]], state: DeliveryState, reason: str
+    ) -> int:
+        async def work(tx: Transaction) -> int:
+            lanes = await _lock(tx, [lane for _, lane, was in deliveries if was == "pending"])
+            rows = [(row_id, was) for row_id, _, was in deliveries]
+            changed = await tx.run(SQL["end"], state, reason, batch=rows)
+            await self._wake(tx, lanes, set())
+            return len(changed)
+
+        return await self._db.write(work) if deliveries else 0
+
+    async def _wake(self, tx: Transaction, lanes: list[tuple[int]], reset: set[str]) -> None:
+        now = self._context.clock.now()
+        await tx.run(SQL["wake_lanes"], now, batch=lanes)
+        await tx.run(SQL["reset_destinations"], now, batch=[(name,) for name in sorted(reset)])
+        await self._context.lanes_changed(tx)
+
+
+async def _lock(tx: Transaction, lane_ids: list[int]) -> list[tuple[int]]:
+    lanes = [(lane_id,) for lane_id in sorted(set(lane_ids))]
+    await tx.run(SQL["lock_lanes"], batch=lanes)
+    return lanes

@@ -1,0 +1,74 @@
+"""Prunes every table, in transactions small enough not to hold up other writes."""
+
+from functools import partial
+
+from taskbell.store import statements
+from taskbell.store.context import Context
+from taskbell.store.database import Row, Transaction
+
+SQL = statements.load("retention")
+
+_EVENTS_AT_ONCE = 1000
+_CHART_HISTORY = 7 * 86400
+
+
+class Retention:
+    def __init__(self, context: Context) -> None:
+        self._db = context.db
+        self._clock = context.clock
+
+    async def prune(self, retention: float) -> None:
+        now = self._clock.now()
+        cutoff = now - retention
+        # A stream that can't go yet is looked at again after a tenth of the retention.
+        prune_streams = partial(_prune_streams, cutoff=cutoff, again=cutoff + retention / 10)
+        while await self._db.write(prune_streams):
+            pass
+        bounds = {
+            "expired_seen": now,
+            "expired_notes": now,
+            "old_destinations": cutoff,
+            "old_calls": cutoff,
+            "old_hosted": cutoff,
+            "old_refusals": cutoff,
+            "old_counts": int(max(cutoff, now - _CHART_HISTORY) // 60),
+        }
+        for name, bound in bounds.items():
+            while await self._db.change(SQL[name], bound):
+                pass
+
+
+async def _prune_streams(tx: Transaction, cutoff: float, again: float) -> bool:
+    """A task goes whole or not at all, since a fold needs every event. A topic is trimmed."""
+    candidates = await tx.run(SQL["lock_candidates"], cutoff)
+    lanes = await tx.run(SQL["lock_lanes"], batch=[row[:1] for row in candidates])
+    awaited = await tx.run(SQL["awaited"], batch=[(row[0], row[2]) for row in candidates if row[2]])
+    in_use = {row[0] for row in awaited}
+    in_use |= {s for s, due_at, settled in lanes if due_at is not None or (settled or 0) >= cutoff}
+
+    streams: list[Row] = []
+    events: list[Row] = []
+    postponed: list[Row] = []
+    budget = _EVENTS_AT_ONCE
+    for stream_id, task_id, _, length, updated_at in candidates:
+        if budget <= 0:
+            break
+        if not task_id:
+            old = await tx.run(SQL["old_events_of_topic"], stream_id, cutoff, budget)
+            events += old
+            budget -= len(old)
+            if old:
+                continue  # It is looked at again at once, until it has no more.
+        if updated_at < cutoff and stream_id not in in_use:
+            streams.append((stream_id,))
+            budget -= length if task_id else 0
+        else:
+            postponed.append((stream_id, max(updated_at, again) if task_id else again))
+
+    events += await tx.run(SQL["events_of_streams"], batch=streams)
+    for name in ("delete_attempts", "delete_deliveries", "delete_events"):
+        await tx.run(SQL[name], batch=events)
+    for name in ("delete_lanes", "delete_targets", "delete_streams"):
+        await tx.run(SQL[name], batch=streams)
+    await tx.run(SQL["postpone"], batch=postponed)
+    return bool(candidates)

@@ -1,0 +1,18 @@
+-- name: stage
+INSERT INTO taskbell_staged (task_id, topic, entry) VALUES ($1, $2, $3)
+
+-- name: staged_streams
+SELECT task_id, topic FROM taskbell_staged ORDER BY id LIMIT 256
+
+-- name: find_streams
+SELECT id, trigger_id, task_id, topic, length, state, updated_at FROM taskbell_streams
+WHERE task_id = $1 ORDER BY id DESC
+
+-- name: read
+SELECT id, position, uid, kind, dialect, sender, traceparent, accepted_at,
+    CASE WHEN position = $2 + CAST(1 AS BIGINT) OR length(body) <= $4 THEN body END
+FROM taskbell_events WHERE stream_id = $1 AND position > $2 AND position <= $3
+ORDER BY position LIMIT 256
+
+-- name: body
+SELECT body FROM taskbell_events WHERE id = $1

@@ -1,0 +1,94 @@
+-- name: survey
+-- Hops from one destination to the next in the index, so a backlog behind one costs nothing.
+WITH RECURSIVE hop (name) AS (
+    SELECT min(destination) FROM taskbell_lanes WHERE due_at IS NOT NULL
+    UNION ALL
+    SELECT (SELECT min(destination) FROM taskbell_lanes
+            WHERE due_at IS NOT NULL AND destination > hop.name)
+    FROM hop WHERE name IS NOT NULL
+)
+SELECT hop.name,
+    (SELECT min(due_at) FROM taskbell_lanes WHERE due_at IS NOT NULL AND destination = hop.name),
+    coalesce(d.reset_at, 0)
+FROM hop LEFT JOIN taskbell_destinations d ON d.name = hop.name
+WHERE hop.name IS NOT NULL AND d.paused IS NOT TRUE
+
+-- name: pick
+-- batch: destination text
+SELECT l.id FROM batch b
+CROSS JOIN LATERAL (                                                                   -- postgres
+CROSS JOIN taskbell_lanes l ON l.id IN (                                               -- sqlite
+    SELECT id FROM taskbell_lanes WHERE destination = b.destination AND due_at <= $1
+    ORDER BY due_at LIMIT $2
+    FOR UPDATE SKIP LOCKED) l                                                          -- postgres
+    )                                                                                  -- sqlite
+WHERE NOT EXISTS (SELECT 1 FROM taskbell_destinations WHERE name = b.destination AND paused)
+
+-- name: next_due
+-- batch: destination text
+SELECT b.destination,
+    (SELECT min(due_at) FROM taskbell_lanes WHERE due_at IS NOT NULL AND destination = b.destination)
+FROM batch b
+WHERE NOT EXISTS (SELECT 1 FROM taskbell_destinations WHERE name = b.destination AND paused)
+
+-- name: lock
+-- batch: id bigint
+SELECT l.id, l.lease, l.tail, l.revision, d.paused
+FROM batch b JOIN taskbell_lanes l ON l.id = b.id
+LEFT JOIN taskbell_destinations d ON d.name = l.destination
+ORDER BY l.id FOR UPDATE OF l                                                          -- postgres
+
+-- name: describe
+-- batch: id bigint
+SELECT l.id, l.tail, l.revision, s.id, s.trigger_id, s.task_id, s.topic,
+    t.id, t.name, t.state, t.destination, t.sealed
+FROM batch b
+JOIN taskbell_lanes l ON l.id = b.id
+JOIN taskbell_streams s ON s.id = l.stream_id
+JOIN taskbell_targets t ON t.id = l.target_id
+
+-- name: jobs
+-- batch: lane_id bigint
+SELECT d.lane_id, d.id, d.since, d.attempts, d.failures, d.strikes, d.denied_at, d.attempted_at,
+    e.id, e.position, e.uid, e.kind, e.dialect, e.sender, e.traceparent, e.accepted_at,
+    CASE WHEN length(e.body) <= $2 THEN e.body END
+FROM batch b
+CROSS JOIN taskbell_deliveries d ON d.id IN (                                          -- sqlite
+    SELECT id FROM taskbell_deliveries INDEXED BY taskbell_deliveries_queue            -- sqlite
+    WHERE lane_id = b.lane_id AND state = 'pending' ORDER BY id LIMIT $1)              -- sqlite
+-- A range, where equality would let the planner walk all deliveries in the order of their ids.
+CROSS JOIN LATERAL (                                                                   -- postgres
+    SELECT * FROM taskbell_deliveries                                                  -- postgres
+    WHERE lane_id BETWEEN b.lane_id AND b.lane_id AND state = 'pending'                -- postgres
+    ORDER BY lane_id, id LIMIT $1) d                                                   -- postgres
+JOIN taskbell_events e ON e.id = d.event_id
+
+-- name: hold
+-- batch: lane_id bigint, lease bigint, due_at float8, settled_at float8
+UPDATE taskbell_lanes AS l
+SET lease = b.lease, due_at = b.due_at, settled_at = coalesce(b.settled_at, l.settled_at)
+FROM batch b WHERE l.id = b.lane_id
+
+-- name: record
+-- batch: delivery_id bigint, state text, attempts int, failures int, strikes int, denied_at float8,
+-- batch: attempted_at float8, duration float8, status int, reason text, answer text
+UPDATE taskbell_deliveries AS d
+SET attempts = b.attempts, failures = b.failures, strikes = b.strikes, denied_at = b.denied_at,
+    attempted_at = b.attempted_at, duration = b.duration, status = b.status, answer = b.answer,
+    -- What was discarded while in flight stays discarded, unless it arrived.
+    state = CASE WHEN d.state = 'pending' OR b.state = 'delivered' THEN b.state ELSE d.state END,
+    reason = CASE WHEN d.state = 'pending' OR b.state = 'delivered' THEN b.reason ELSE d.reason END
+FROM batch b WHERE d.id = b.delivery_id
+
+-- name: record_failures
+-- batch: delivery_id bigint, number int, attempted_at float8, duration float8, status int,
+-- batch: reason text, answer text
+INSERT INTO taskbell_attempts (delivery_id, number, attempted_at, duration, status, reason, answer)
+SELECT * FROM batch WHERE TRUE ON CONFLICT DO NOTHING
+
+-- name: read_slot
+INSERT INTO taskbell_destinations (name, updated_at) VALUES ($1, $2)
+ON CONFLICT (name) DO UPDATE SET updated_at = excluded.updated_at RETURNING next_slot
+
+-- name: save_slot
+UPDATE taskbell_destinations SET next_slot = $2 WHERE name = $1

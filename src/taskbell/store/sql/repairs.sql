@@ -1,0 +1,68 @@
+-- name: lock_lanes
+-- batch: id bigint
+SELECT l.id FROM batch b JOIN taskbell_lanes l ON l.id = b.id
+ORDER BY l.id FOR UPDATE OF l                                                          -- postgres
+
+-- name: requeue
+-- batch: id bigint, state text
+UPDATE taskbell_deliveries AS d
+SET state = 'pending', since = $1, failures = 0, strikes = 0, denied_at = NULL
+FROM batch b WHERE d.id = b.id AND d.state || '' = b.state
+RETURNING lane_id
+
+-- name: end
+-- batch: id bigint, state text
+UPDATE taskbell_deliveries AS d SET state = $1, reason = $2
+FROM batch b WHERE d.id = b.id AND d.state || '' = b.state
+RETURNING lane_id
+
+-- name: revive_targets
+-- batch: id bigint
+UPDATE taskbell_targets AS t SET state = 'active' FROM batch b WHERE t.id = b.id AND state = 'gone'
+
+-- name: wake_lanes
+-- batch: id bigint
+UPDATE taskbell_lanes AS l SET revision = revision + 1, settled_at = $1,
+    destination = (SELECT destination FROM taskbell_targets t WHERE t.id = l.target_id),
+    due_at = CASE
+        WHEN lease IS NOT NULL THEN due_at
+        WHEN EXISTS (
+            SELECT 1 FROM taskbell_deliveries d
+            INDEXED BY taskbell_deliveries_queue                                       -- sqlite
+            WHERE d.lane_id = l.id AND d.state = 'pending') THEN $1
+    END
+FROM batch b WHERE l.id = b.id
+
+-- name: reset_destinations
+-- batch: name text
+INSERT INTO taskbell_destinations (name, reset_at, updated_at) SELECT name, $1, $1 FROM batch
+WHERE TRUE ON CONFLICT (name) DO UPDATE SET reset_at = excluded.reset_at, breaker_until = NULL
+
+-- name: resolve_destination
+SELECT name FROM taskbell_destinations WHERE name = $1
+UNION SELECT destination FROM taskbell_targets
+    WHERE stream_id = 0 AND state <> 'removed' AND $1 IN (name, destination)
+UNION SELECT min(destination) FROM taskbell_lanes WHERE destination = $1 AND due_at IS NOT NULL
+
+-- name: set_paused
+-- batch: name text
+INSERT INTO taskbell_destinations (name, paused, reset_at, updated_at) SELECT name, $1, $2, $2
+FROM batch WHERE TRUE
+ON CONFLICT (name) DO UPDATE SET paused = excluded.paused, reset_at = excluded.reset_at,
+    updated_at = excluded.updated_at
+
+-- name: overdue
+-- Behind an open breaker, lanes get their turns more slowly than their deliveries expire.
+SELECT d.id, d.lane_id FROM taskbell_destinations x
+CROSS JOIN taskbell_lanes l
+CROSS JOIN taskbell_targets t
+CROSS JOIN taskbell_deliveries d
+INDEXED BY taskbell_deliveries_queue                                                   -- sqlite
+WHERE x.breaker_until IS NOT NULL AND NOT x.paused AND x.updated_at > $1 - CAST(3600 AS FLOAT)
+    AND l.destination = x.name AND l.due_at IS NOT NULL AND l.lease IS NULL AND t.id = l.target_id
+    AND d.lane_id = l.id AND d.state = 'pending' AND d.since + t.patience < $1
+LIMIT 500
+
+-- name: oldest_pending
+SELECT e.accepted_at FROM taskbell_events e
+WHERE e.id = (SELECT event_id FROM taskbell_deliveries WHERE state = 'pending' ORDER BY id LIMIT 1)

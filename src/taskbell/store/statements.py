@@ -1,0 +1,54 @@
+"""Loads the `.sql` files, which serve both databases.
+
+A statement begins at `-- name: NAME`. A line that ends in `-- sqlite` or `-- postgres` is for that
+database alone. After `-- batch: COLUMN TYPE, ...` the statement can read a table called `batch`
+that holds the rows passed with it, so that many rows cost one statement.
+"""
+
+import re
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Literal
+
+Flavour = Literal["sqlite", "postgres"]
+
+_PACKAGE = files("taskbell.store")
+_ONLY_FOR = re.compile(r"--\s*(sqlite|postgres)$")
+_BATCH = re.compile(r"^-- batch: (.*)$", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Statement:
+    text: str
+
+    def render(self, flavour: Flavour) -> str:
+        lines = (
+            line.partition("--")[0]
+            for line in self.text.splitlines()
+            if (only := _ONLY_FOR.search(line)) is None or only[1] == flavour
+        )
+        text = "\n".join(lines).strip()
+        if flavour == "sqlite":
+            return text.replace("$", "?").replace("GREATEST(", "max(").replace("BYTEA", "BLOB")
+        return text
+
+    def steps(self, flavour: Flavour) -> list["Statement"]:
+        return [Statement(step) for step in self.render(flavour).split(";") if step.strip()]
+
+    @property
+    def batch_columns(self) -> list[tuple[str, str]]:
+        columns = (c for line in _BATCH.findall(self.text) for c in line.split(",") if c.strip())
+        return [(name, kind) for name, kind in map(str.split, columns)]
+
+
+def load(name: str) -> dict[str, Statement]:
+    text = (_PACKAGE / "sql" / f"{name}.sql").read_text(encoding="utf-8")
+    sections = (section.partition("\n") for section in text.split("-- name: ")[1:])
+    return {title.strip(): Statement(body) for title, _, body in sections}
+
+
+def migrations() -> list[Statement]:
+    """In order. A database's version is how many of them it has had."""
+    scripts = [script for script in (_PACKAGE / "migrations").iterdir() if script.is_file()]
+    scripts.sort(key=lambda script: script.name)
+    return [Statement(script.read_text(encoding="utf-8")) for script in scripts]

@@ -1,0 +1,217 @@
+"""Who gets deliveries: a task's push configs, endpoints, and triggers' handlers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from taskbell.errors import LimitExceededError
+from taskbell.model.kinds import kind_of_state
+from taskbell.store import statements
+from taskbell.store.appender import EVERY_STREAM, Appender, Audience, Stream
+from taskbell.store.context import Context
+from taskbell.store.database import Row, Transaction
+from taskbell.store.records import (
+    DeliveryState,
+    Entry,
+    NewTarget,
+    StreamKey,
+    TargetRow,
+    TargetState,
+    new_uid,
+)
+
+SQL = statements.load("targets")
+
+
+class OwnedTarget(NamedTuple):
+    owner: str
+    row: TargetRow
+
+
+@dataclass(frozen=True)
+class Subscription:
+    stream: StreamKey
+    owner: str
+    #: With an empty name, it replaces the owner's config for the same destination, if there is one.
+    target: NewTarget
+    #: Names to give it otherwise; the first that is free is used.
+    spare_names: Sequence[str]
+    limit: int
+    #: The task as it stands, from a caller who knows it better than the stream does.
+    snapshot: Entry | None = None
+
+
+class Ending(NamedTuple):
+    target: TargetState
+    backlog: DeliveryState
+    reason: str
+
+
+DELETED = Ending("removed", "discarded", "its push config was deleted")
+LEFT = Ending("removed", "dead", "its endpoint left the configuration; put it back, then replay")
+GONE = Ending("gone", "dead", "the receiver answered 410 Gone; if it is back, replay")
+
+
+class Targets:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._db = context.db
+
+    async def subscribe(self, subscription: Subscription) -> str:
+        """Returns the config's name. A new config is first sent the task as it stands."""
+        key, owner = subscription.stream, subscription.owner
+
+        async def work(tx: Transaction) -> str:
+            stream = await self._lock_stream(tx, key)
+            existing = await _in_scope(tx, stream.id, "")
+            live = [found for found in existing if found.row.state != "removed"]
+            own = [found.row for found in live if found.owner == owner]
+            target = _named(subscription, own)
+            before = next((row for row in own if row.name == target.name), None)
+            if before is None and len(live) >= subscription.limit:
+                raise LimitExceededError(
+                    f"a task can have {subscription.limit} push configs (limits.configs_per_task);"
+                    " delete one first"
+                )
+            row = await self._save(tx, stream.id, "", owner, target, existing)
+            if not (before and before.state == "active" and before.destination == row.destination):
+                await self._catch_up(tx, stream, row, target, subscription.snapshot)
+            return row.name
+
+        return await self._db.write(work)
+
+    async def of_stream(self, key: StreamKey) -> list[OwnedTarget]:
+        found = _owned(await self._db.query(SQL["of_stream"], *key))
+        return sorted(found, key=lambda target: target.row.id)
+
+    async def unsubscribe(self, key: StreamKey, chosen: Callable[[OwnedTarget], bool]) -> int:
+        """Removes the chosen configs and discards their backlog. Returns how many there were."""
+        if not any(map(chosen, await self.of_stream(key))):
+            return 0
+
+        async def work(tx: Transaction) -> int:
+            stream = await self._lock_stream(tx, key)
+            targets = await _in_scope(tx, stream.id, "")
+            doomed = [t.row for t in targets if t.row.state != "removed" and chosen(t)]
+            for row in doomed:
+                await self._end(tx, stream.id, row, DELETED)
+            return len(doomed)
+
+        return await self._db.write(work)
+
+    async def declare(
+        self,
+        owner: str,
+        targets: Sequence[NewTarget],
+        *,
+        trigger_id: str = "",
+        stream: StreamKey | None = None,
+        exclusive: bool,
+        same: Callable[[bytes, bytes], bool],
+    ) -> None:
+        """Stores standing targets: of one stream, or else of every stream behind `trigger_id`.
+
+        With `exclusive`, the owner's other targets there are removed. `same` compares two sealed
+        settings, so that declaring what is already there disturbs no lane.
+        """
+
+        async def work(tx: Transaction) -> None:
+            stream_id = (await self._lock_stream(tx, stream)).id if stream else EVERY_STREAM
+            existing = await _in_scope(tx, stream_id, trigger_id)
+            own = {t.row.name: t.row for t in existing if t.owner == owner}
+            for target in targets:
+                row = own.pop(target.name, None)
+                if not (row and row.state == "active" and same(row.sealed, target.sealed)):
+                    await self._save(tx, stream_id, trigger_id, owner, target, existing)
+            for row in own.values():
+                if exclusive and row.state != "removed":
+                    await self._end(tx, stream_id, row, LEFT)
+
+        await self._db.write(work)
+
+    async def end(self, row: TargetRow, ending: Ending) -> int:
+        """Disables a target. Returns the size of the backlog that ended with it."""
+        return await self._db.write(lambda tx: self._end(tx, EVERY_STREAM, row, ending))
+
+    async def _lock_stream(self, tx: Transaction, key: StreamKey) -> Stream:
+        appender = Appender(self._context, tx)
+        await appender.prepare([key], [])
+        appender.touch(appender.streams[key])
+        await appender.save()
+        return appender.streams[key]
+
+    async def _save(
+        self,
+        tx: Transaction,
+        stream_id: int,
+        trigger_id: str,
+        owner: str,
+        target: NewTarget,
+        existing: list[OwnedTarget],
+    ) -> TargetRow:
+        old = next((t.row for t in existing if (t.owner, t.row.name) == (owner, target.name)), None)
+        target_id = old.id if old else (await tx.new_ids(1))[0]
+        key = (target_id, stream_id, trigger_id, owner, target.name)
+        kinds = msgspec.json.encode(target.kinds).decode()
+        await tx.run(SQL["save"], *key, target.destination, kinds, target.patience, target.sealed)
+        if old and (lanes := await _lock_busy_lanes(tx, stream_id, old)):
+            now = self._context.clock.now()
+            await tx.run(SQL["redirect_lanes"], target.destination, now, batch=lanes)
+            await self._context.lanes_changed(tx)
+        return TargetRow(target_id, target.name, "active", target.destination, target.sealed)
+
+    async def _catch_up(
+        self, tx: Transaction, stream: Stream, row: TargetRow, new: NewTarget, given: Entry | None
+    ) -> None:
+        if given is None and not stream.length:
+            return
+        if given is None:
+            given = Entry(
+                stream=stream.key,
+                uid=new_uid(),
+                kind=kind_of_state(stream.state or "working"),
+                state=None,
+                dialect="",
+                body=b"",
+                accepted_at=self._context.clock.now(),
+            )
+        paused = bool(await tx.run(SQL["is_paused"], row.destination))
+        appender = Appender(self._context, tx)
+        appender.streams[stream.key] = stream
+        await appender.add(given, [Audience(row, msgspec.json.encode(new.kinds).decode(), paused)])
+        await appender.save()
+
+    async def _end(self, tx: Transaction, stream_id: int, row: TargetRow, ending: Ending) -> int:
+        await tx.run(SQL["set_state"], row.id, ending.target)
+        lanes = await _lock_busy_lanes(tx, stream_id, row)
+        total = 0
+        while ended := await tx.run(SQL["end_backlog"], ending.backlog, ending.reason, batch=lanes):
+            total += len(ended)
+        await tx.run(SQL["empty_lanes"], self._context.clock.now(), batch=lanes)
+        await self._context.lanes_changed(tx)
+        return total
+
+
+def _owned(rows: list[Row]) -> list[OwnedTarget]:
+    return [OwnedTarget(row[0], TargetRow(*row[1:])) for row in rows]
+
+
+async def _in_scope(tx: Transaction, stream_id: int, trigger_id: str) -> list[OwnedTarget]:
+    return _owned(await tx.run(SQL["in_scope"], stream_id, trigger_id))
+
+
+async def _lock_busy_lanes(tx: Transaction, stream_id: int, row: TargetRow) -> list[Row]:
+    if stream_id == EVERY_STREAM:
+        return await tx.run(SQL["lock_busy_lanes"], row.id, row.destination)
+    return await tx.run(SQL["lock_own_lane"], row.id, stream_id)
+
+
+def _named(subscription: Subscription, own: list[TargetRow]) -> NewTarget:
+    target = subscription.target
+    if target.name:
+        return target
+    same_url = (row.name for row in own if row.destination == target.destination)
+    free = (name for name in subscription.spare_names if all(row.name != name for row in own))
+    return msgspec.structs.replace(target, name=next(same_url, None) or next(free))
