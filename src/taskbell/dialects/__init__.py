@@ -72,5 +72,5 @@ def _recognise(body: object) -> Dialect:
     found = f"has the fields {quoted(', '.join(map(str, fields)))}" if fields else "is empty"
     raise InvalidEventError(
         f"the body {found} and fits no dialect; send an A2A event such as"
-        ' {"statusUpdate": {"taskId": ..., "status": {"state": ...}}}, or {"type": ..., "data": ...}'
+        ' {"statusUpdate": {"taskId": ..., "status": ...}}, or {"type": ..., "data": ...}'
     )

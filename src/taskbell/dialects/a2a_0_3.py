@@ -115,7 +115,9 @@ def write_part(part: Part, tag: str = "kind") -> Json:
         content = None if part.raw is None else base64.b64encode(part.raw).decode()
         file = {"uri": part.url, "bytes": content, "name": part.filename}
         file["mimeType"] = part.media_type
-        return _object(part, {tag: "file", "file": {k: v for k, v in file.items() if v is not None}})
+        return _object(
+            part, {tag: "file", "file": {k: v for k, v in file.items() if v is not None}}
+        )
     if isinstance(part.data, dict):
         return _object(part, {tag: "data", "data": part.data})
     boxed = _object(part, {tag: "data", "data": {"value": part.data}})

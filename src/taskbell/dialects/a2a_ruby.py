@@ -61,7 +61,7 @@ class A2ARuby(Dialect):
         event, task = outgoing.event, outgoing.task
         written: Json
         if task is None:
-            data = _write_message(event) if isinstance(event, Message) else None
+            data = write_message(event) if isinstance(event, Message) else None
             data = event.data if isinstance(event, NamedEvent) else data
             # Receivers take equal signed bytes for a replay, so each event must differ.
             written = {"type": event.kind, "data": data, "id": outgoing.id}
@@ -90,7 +90,7 @@ class A2ARuby(Dialect):
 def write_task(task: Task) -> Json:
     status = _present(
         state=_NEAREST_STATE.get(task.state, task.state).value,
-        message=task.status.message and _write_message(task.status.message),
+        message=task.status.message and write_message(task.status.message),
         timestamp=task.status.timestamp and write_time(task.status.timestamp),
     )
     return task.extra | _present(
@@ -98,7 +98,7 @@ def write_task(task: Task) -> Json:
         sessionId=task.context_id,
         status=task.status.extra | status,
         artifacts=[_write_artifact(artifact, n) for n, artifact in enumerate(task.artifacts)],
-        history=[_write_message(message) for message in task.history],
+        history=[write_message(message) for message in task.history],
         metadata=task.metadata,
     )
 
@@ -119,7 +119,7 @@ def _write_artifact(artifact: Artifact, index: int) -> Json:
     return artifact.extra | about | {"parts": parts, "index": index}
 
 
-def _write_message(message: Message) -> Json:
+def write_message(message: Message) -> Json:
     parts = [write_part(part, "type") for part in message.parts]
     return message.extra | _present(role=message.role, metadata=message.metadata) | {"parts": parts}
 

@@ -13,7 +13,9 @@ _LAST_ARRAY_INDEX = 2**32 - 2
 def stringify(value: object) -> bytes:
     """Bytes that `JSON.stringify(JSON.parse(bytes))` leaves as they are."""
     if isinstance(value, dict):
-        members = (stringify(key) + b":" + stringify(value[key]) for key in sorted(value, key=_rank))
+        members = (
+            stringify(key) + b":" + stringify(value[key]) for key in sorted(value, key=_rank)
+        )
         return b"{" + b",".join(members) + b"}"
     if isinstance(value, list | tuple):
         return b"[" + b",".join(map(stringify, value)) + b"]"

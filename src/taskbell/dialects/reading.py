@@ -58,7 +58,8 @@ class Fields:
         if not isinstance(value, dict):
             raise InvalidEventError(f"{path} must be an object, not {json_type(value)}")
         self.path = path
-        self.rest: Json = {_SPELLINGS.get(k, k): v for k, v in value.items() if v is not None}
+        given: Json = value
+        self.rest = {_SPELLINGS.get(k, k): v for k, v in given.items() if v is not None}
 
     def __contains__(self, key: str) -> bool:
         return key in self.rest

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import msgspec
 
 from taskbell import dialects, jsontext
+from taskbell.dialects.base import json_type
 from taskbell.errors import InvalidEventError
 from taskbell.model import Event
 
@@ -22,7 +23,7 @@ def freeze(given: object, max_nesting: int) -> tuple[Event, bytes]:
         event = given
     else:
         raise InvalidEventError(
-            f"an event is one of Taskbell's models or a dict, not {type(given).__name__}"
+            f"an event is a JSON object or one of Taskbell's models, not {json_type(given)}"
         )
     body = jsontext.freeze(event, max_nesting)
     try:

@@ -20,6 +20,7 @@ from taskbell.text import printable
 Stage = Literal["dns", "connect", "tls", "certificate", "answer", "stale"]
 
 CONNECT_TIMEOUT = 10.0
+MOST_IDLE = 256
 _LOOKUP_TIMEOUT = 2.0
 _NO_DEADLINE = aiohttp.ClientTimeout(total=None, connect=CONNECT_TIMEOUT)
 
@@ -69,6 +70,14 @@ def _open_socket(info: tuple[Any, ...]) -> socket.socket:
 
 def _address(text: str) -> Address:
     return ip_address(text.partition("%")[0])
+
+
+class _Connector(aiohttp.TCPConnector):
+    """aiohttp keeps every idle connection; with many origins that would use up the sockets."""
+
+    def _release(self, key: Any, protocol: Any, *, should_close: bool = False) -> None:
+        crowded = sum(map(len, self._conns.values())) >= MOST_IDLE
+        super()._release(key, protocol, should_close=should_close or crowded)
 
 
 class Egress:
@@ -153,7 +162,7 @@ class Egress:
         if trusted not in self._sessions:
             self._sessions[trusted] = aiohttp.ClientSession(
                 # The dispatcher bounds what is in flight; a limit here would queue unfairly.
-                connector=aiohttp.TCPConnector(
+                connector=_Connector(
                     limit=0, resolver=self._get_resolver(), socket_factory=_open_socket
                 ),
                 cookie_jar=aiohttp.DummyCookieJar(),

@@ -30,7 +30,7 @@ class Fetcher:
     async def fetch(
         self, url: URL, body: bytes | None = None, headers: Mapping[str, str] | None = None
     ) -> tuple[int, Any]:
-        """GETs, or POSTs `body`. Returns the status and the JSON, which is None if there is none."""
+        """GETs, or POSTs `body`. Returns the status, and the JSON or None."""
         deadline = asyncio.get_running_loop().time() + self.timeout
         retries = _STALE_RETRIES
         while True:

@@ -76,10 +76,6 @@ class HostList:
         address = address or literal
         return address is not None and any(address in network for network in self._networks)
 
-    @property
-    def has_networks(self) -> bool:
-        return bool(self._networks)
-
 
 def _name_rule(rule: str) -> str:
     name = rule.strip().lower().rstrip(".")

@@ -13,7 +13,9 @@ from taskbell.model import kinds
 from taskbell.model.states import TaskState
 
 
-class _Value(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, repr_omit_defaults=True):
+class _Value(
+    msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, repr_omit_defaults=True
+):
     #: Fields that the sender gave and A2A doesn't define.
     extra: dict[str, Any] = {}
 

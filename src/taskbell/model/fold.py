@@ -1,5 +1,6 @@
 """Folds events into the task they describe, in time linear in their size."""
 
+from collections.abc import Callable
 from typing import Any
 
 from msgspec.structs import replace
@@ -45,20 +46,31 @@ class TaskFold:
                 self._remember(event)
 
     @property
+    def status(self) -> TaskStatus:
+        return self._status
+
+    @property
     def task(self) -> Task:
+        return self.task_for_later()()
+
+    def task_for_later(self) -> Callable[[], Task]:
+        """The task as it stands now. Its parts, which only ever grow, are copied when asked for."""
         status = self._status
         if status.state is None and self._artifacts:
             status = replace(status, state=TaskState.WORKING)
-        return Task(
+        bare = Task(
             id=self._id,
             context_id=self._context_id,
             status=status,
-            artifacts=tuple(
-                replace(artifact, parts=tuple(parts)) for artifact, parts in self._artifacts.values()
-            ),
-            history=tuple(self._history.values()),
             metadata=dict(self._metadata),
             extra=dict(self._extra),
+        )
+        artifacts = [(first, parts, len(parts)) for first, parts in self._artifacts.values()]
+        history, said = self._history, len(self._history)
+        return lambda: replace(
+            bare,
+            artifacts=tuple(replace(a, parts=tuple(parts[:n])) for a, parts, n in artifacts),
+            history=tuple(history.values())[:said],
         )
 
     def _take_snapshot(self, task: Task) -> None:

@@ -25,6 +25,8 @@ class PushConfig(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     dialect: str | None = None
     #: What signs each webhook. Several while keys rotate, newest first.
     secret: str | tuple[str, ...] | None = None
+    #: With a `whsk_` secret, adds Standard Webhooks' `v2a` signature, which is bound to this id.
+    endpoint_id: str | None = None
     #: Patterns of the kinds to send. None sends everything.
     events: tuple[str, ...] | None = None
     #: The waits between attempts in seconds, or the name of a dialect whose preset applies.

@@ -25,10 +25,11 @@ from taskbell.store.vault import HOW_TO_MAKE_A_KEY, Vault, keys_from_file
 class Store:
     def __init__(self, db: Database, vault: Vault, clock: Clock) -> None:
         self._context = context = Context(db, clock)
+        self.is_closed = False
         self.db = db
         self.vault = vault
         self.events = Events(context)
-        self.targets = Targets(context)
+        self.targets = Targets(context, vault)
         self.lanes = Lanes(context)
         self.history = History(context)
         self.repairs = Repairs(context)
@@ -42,6 +43,7 @@ class Store:
         self._context.worker = worker
 
     async def close(self) -> None:
+        self.is_closed = True
         await self.db.close()
 
 

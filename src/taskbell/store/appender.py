@@ -12,7 +12,7 @@ from functools import lru_cache, partial
 import msgspec
 
 from taskbell.model.kinds import KindFilter
-from taskbell.model.states import ENDED
+from taskbell.model.states import ENDED, INTERRUPTED
 from taskbell.store import statements
 from taskbell.store.context import Context
 from taskbell.store.database import Row, Transaction
@@ -33,6 +33,7 @@ from taskbell.store.records import (
 SQL = statements.load("appender")
 
 EVERY_STREAM = 0
+_POLLED = b"polled"  # In place of a digest.
 _MOST_LEASES = 128  # For one batch; the dispatcher claims the rest as it finds room.
 
 
@@ -70,6 +71,20 @@ class _Lane:
 @lru_cache(maxsize=4096)
 def _accepts(kinds: str, kind: str) -> bool:
     return msgspec.json.decode(kinds, type=KindFilter).accepts(kind)
+
+
+def _is_outrun(entry: Entry, stream: Stream) -> bool:
+    if entry.polled_after is None or entry.polled_after == stream.length:
+        return False
+    return entry.state not in ENDED or stream.state in ENDED
+
+
+def _was_polled_first(entry: Entry, stream: Stream) -> bool:
+    """Whether a poll has already woken the handler for what this push says."""
+    if stream.closed:
+        return True
+    repeats_question = entry.state in INTERRUPTED and entry.state == stream.state
+    return repeats_question and stream.digest == _POLLED and entry.polled_after is None
 
 
 class Appender:
@@ -125,14 +140,15 @@ class Appender:
                 self._remember(dedupe, dedupe.keys[len(dedupe.ids) :], original)
             return Receipt("duplicate", original)
 
-        if not entry.delivers or stream.closed:
+        if not entry.delivers or _was_polled_first(entry, stream):
             audiences = []
+        polled = entry.polled_after is not None
         stream.length += 1
         stream.last_uid = entry.uid
-        stream.digest = dedupe.digest if dedupe else None
+        stream.digest = _POLLED if polled else dedupe.digest if dedupe else None
         if entry.state and stream.state not in ENDED:
             stream.state = entry.state
-            stream.closed = entry.polled and entry.state in ENDED
+            stream.closed = polled and entry.state in ENDED
         if dedupe:
             self._remember(dedupe, dedupe.keys, entry.uid)
         self.touch(stream)
@@ -166,8 +182,7 @@ class Appender:
             if key in self._seen:
                 return self._seen[key][0]
         repeats = dedupe is not None and dedupe.unless_repeat and dedupe.digest == stream.digest
-        no_news = entry.polled and (stream.state in ENDED or stream.state == entry.state)
-        if not (repeats or no_news):
+        if not (repeats or _is_outrun(entry, stream)):
             return None
         if stream.last_uid is None:
             rows = await self._tx.run(SQL["last_uid"], stream.id)
@@ -183,7 +198,9 @@ class Appender:
 
     async def _save_streams(self) -> None:
         run = self._tx.run
-        with_work = {stream.id for stream, _, _, audiences in self._added if audiences and stream.id}
+        with_work = {
+            stream.id for stream, _, _, audiences in self._added if audiences and stream.id
+        }
         rows = await run(SQL["lock_lanes"], batch=[(stream_id,) for stream_id in with_work])
         known = {(row[0], row[1]): _Lane(*row[2:]) for row in rows}
         lanes: dict[tuple[StreamKey, int], tuple[Stream, Audience, _Lane]] = {}
@@ -229,7 +246,7 @@ class Appender:
         return events, deliveries
 
     def _wake(self, lanes: Iterable[tuple[Stream, Audience, _Lane]]) -> tuple[list[Row], bool]:
-        """Gets each lane's new jobs to a worker by the shortest way. Says if any must be claimed."""
+        """Gets new jobs to a worker by the shortest way. Says if any lane must be claimed."""
         worker, later = self._context.worker, self._tx.after_commit.append
         leased: Counter[str] = Counter()
         budget = _MOST_LEASES
@@ -247,8 +264,8 @@ class Appender:
                 budget -= 1
                 leased[destination] += 1
                 lane.due_at, lane.lease = self._now + LEASE_SECONDS, new_token()
-                held = (lane.id, lane.lease, stream.id, stream.key)
-                later(partial(worker.take, Lease(*held, target, tail, lane.revision, lane.jobs)))
+                held = (lane.id, lane.lease, stream.id, stream.key, target, lane.revision)
+                later(partial(worker.take, Lease(*held, lane.due_at, lane.jobs)))
             else:
                 lane.due_at = self._now
                 waiting.add(destination)

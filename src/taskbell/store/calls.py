@@ -15,8 +15,8 @@ class CallRow(NamedTuple):
     topic: str
     task_id: str | None
     replied_to: int
+    replied_at: float
     poll_at: float | None
-    failure: str | None
     created_at: float
     sealed: bytes
 
@@ -45,10 +45,10 @@ class Calls:
         return CallRow(*(await self._db.query(SQL["get"], call_id))[0])
 
     async def mark_replied(self, call_id: str, position: int, poll_at: float) -> None:
-        await self._db.change(SQL["mark_replied"], call_id, position, poll_at)
+        await self._db.change(SQL["mark_replied"], call_id, position, poll_at, self._clock.now())
 
-    async def schedule(self, call_id: str, at: float | None, failure: str | None = None) -> None:
-        await self._db.change(SQL["schedule"], call_id, at, failure)
+    async def schedule(self, call_id: str, at: float | None) -> None:
+        await self._db.change(SQL["schedule"], call_id, at)
 
     async def next_poll(self) -> float | None:
         at: float | None = (await self._db.query(SQL["next_poll"]))[0][0]
@@ -57,4 +57,6 @@ class Calls:
     async def claim(self, limit: int, lease: float) -> list[CallRow]:
         """Calls that are due for a poll. No other process gets them for `lease` seconds."""
         now = self._clock.now()
-        return [CallRow(*row) for row in await self._db.change(SQL["claim"], now, now + lease, limit)]
+        return [
+            CallRow(*row) for row in await self._db.change(SQL["claim"], now, now + lease, limit)
+        ]

@@ -10,6 +10,7 @@ from taskbell.store.context import Context
 from taskbell.store.database import Row, Transaction
 from taskbell.store.records import DeliveryState, StoredEvent, TargetState, delivery_id
 from taskbell.store.statements import Statement
+from taskbell.text import storable
 
 SQL = statements.load("history")
 
@@ -96,7 +97,9 @@ class History:
         for d in deliveries:
             last_failure = found[d.id][-1].number if found[d.id] else 0
             if d.attempts > last_failure and d.attempted_at and d.duration is not None:
-                success = AttemptRow(d.attempts, d.attempted_at, d.duration, d.status, None, d.answer)
+                success = AttemptRow(
+                    d.attempts, d.attempted_at, d.duration, d.status, None, d.answer
+                )
                 found[d.id].append(success)
         return found
 
@@ -109,12 +112,12 @@ class History:
 async def _find_received(
     tx: Transaction, trigger_id: str | None, task_id: str | None, page: Page
 ) -> list[ReceivedRow]:
-        query = _Query(SQL["received"], narrow=task_id is not None)
-        query.where(f"e.id IN {_EVENTS_OF_TASK}", task_id)
-        query.where_indexed("e.trigger_id", trigger_id)
-        query.conditions.append("e.trigger_id || '' <> ''" if query.narrow else "e.trigger_id <> ''")
-        rows = await query.run(tx, "e.id", page)
-        return [ReceivedRow(row[0], row[1], StoredEvent(*row[2:])) for row in rows]
+    query = _Query(SQL["received"], narrow=task_id is not None)
+    query.where(f"e.id IN {_EVENTS_OF_TASK}", task_id)
+    query.where_indexed("e.trigger_id", trigger_id)
+    query.conditions.append("e.trigger_id || '' <> ''" if query.narrow else "e.trigger_id <> ''")
+    rows = await query.run(tx, "e.id", page)
+    return [ReceivedRow(row[0], row[1], StoredEvent(*row[2:])) for row in rows]
 
 
 async def find_deliveries(tx: Transaction, where: DeliveryFilter, page: Page) -> list[DeliveryRow]:
@@ -144,7 +147,7 @@ class _Query:
         self.conditions: list[str] = ["TRUE"]
 
     def mark(self, value: object) -> str:
-        self._values.append(value)
+        self._values.append(storable(value) if isinstance(value, str) else value)
         return f"${len(self._values)}"
 
     def where(self, condition: str, value: object) -> None:

@@ -27,6 +27,9 @@ class Keys:
     def private_pem(self, record: KeyRecord) -> bytes:
         return self._vault.open(record.sealed)
 
+    async def start_signing(self, key_id: str, at: float) -> None:
+        await self._db.change(SQL["start_signing"], key_id, at)
+
     async def retire(self, key_id: str) -> None:
         await self._db.change(SQL["retire"], key_id, self._clock.now())
 

@@ -79,13 +79,15 @@ class Lanes:
         for count, destinations in by_count.items():
             for row in await tx.run(SQL["pick"], now, count, batch=destinations):
                 tokens[row[0]] = new_token()
-        leases = await _load(tx, tokens)
+        leases = await _load(tx, tokens, now)
         holds = [_held(leases[lane], now) if lane in leases else _idle(lane) for lane in tokens]
         await tx.run(SQL["hold"], batch=[(*hold, None) for hold in holds])
         rows = await tx.run(SQL["next_due"], batch=[(destination,) for destination in wanted])
         return Claim(list(leases.values()), {row[0]: row[1] for row in rows if row[1] is not None})
 
-    async def _settle(self, tx: Transaction, settlements: list[Settlement]) -> list[Standing | None]:
+    async def _settle(
+        self, tx: Transaction, settlements: list[Settlement]
+    ) -> list[Standing | None]:
         now = self._clock.now()
         rows = await tx.run(SQL["lock"], batch=[(s.lease.lane_id,) for s in settlements])
         lanes = {(row[0], row[1]): row for row in rows}
@@ -101,7 +103,7 @@ class Lanes:
             for s, (_, _, tail, revision, paused) in ours.values()
             if s.then == "refill" and not paused and not _is_drained(s, tail, revision)
         }
-        refilled = await _load(tx, to_refill)
+        refilled = await _load(tx, to_refill, now)
 
         standings: list[Standing | None] = [None] * len(settlements)
         holds: list[Row] = []
@@ -159,17 +161,17 @@ def _is_drained(settlement: Settlement, tail: int, revision: int) -> bool:
     return last.job.id == tail and last.state != "pending"
 
 
-async def _load(tx: Transaction, tokens: Mapping[int, int]) -> dict[int, Lease]:
+async def _load(tx: Transaction, tokens: Mapping[int, int], now: float) -> dict[int, Lease]:
     """The leases for those of these lanes that have something pending."""
     jobs: dict[int, list[Job]] = defaultdict(list)
     for row in await tx.run(SQL["jobs"], WINDOW, SMALL_BODY, batch=[(lane,) for lane in tokens]):
         jobs[row[0]].append(Job(row[1], StoredEvent(*row[8:]), Progress(*row[2:8])))
     leases = {}
     for row in await tx.run(SQL["describe"], batch=[(lane,) for lane in jobs]):
-        lane, tail, revision, stream_id = row[:4]
+        lane, revision, stream_id = row[:3]
         queue = sorted(jobs[lane], key=lambda job: job.id)
-        stream, target = StreamKey(*row[4:7]), TargetRow(*row[7:])
-        leases[lane] = Lease(lane, tokens[lane], stream_id, stream, target, tail, revision, queue)
+        held = (lane, tokens[lane], stream_id, StreamKey(*row[3:6]), TargetRow(*row[6:]), revision)
+        leases[lane] = Lease(*held, now + LEASE_SECONDS, queue)
     return leases
 
 

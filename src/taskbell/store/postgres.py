@@ -76,10 +76,9 @@ class Postgres(Database):
         self._listener: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
+        patient: dict[str, Any] = {**self._options, "command_timeout": _MIGRATION_TIMEOUT}
         try:
-            connection = await asyncpg.connect(
-                **self._options | {"command_timeout": _MIGRATION_TIMEOUT}
-            )
+            connection = await asyncpg.connect(**patient)
         except ValueError:
             raise ConfigError(
                 "the database's URL is not valid; write postgresql://user:password@host:5432/name,"
@@ -191,7 +190,9 @@ class _Transaction(Transaction):
         if batch is not None and not batch:
             return []
         text = _render(statement, len(values))
-        rows: list[Row] = await self._connection.fetch(text, *values, *zip(*batch or (), strict=True))
+        rows: list[Row] = await self._connection.fetch(
+            text, *values, *zip(*batch or (), strict=True)
+        )
         return rows
 
     async def announce(self) -> None:
@@ -204,7 +205,9 @@ class _Transaction(Transaction):
 def join_transaction(connection: object) -> Transaction:
     """The caller's own connection, in whatever transaction the caller has open on it."""
     if not isinstance(connection, asyncpg.Connection):
-        raise TypeError(f"connection must be an asyncpg connection, not {type(connection).__name__}")
+        raise TypeError(
+            f"connection must be an asyncpg connection, not {type(connection).__name__}"
+        )
     return _Transaction(connection)
 
 

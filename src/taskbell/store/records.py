@@ -49,7 +49,9 @@ def delivery_id(uid: str, row_id: int) -> str:
 
 def delivery_row_id(public_id: str) -> int | None:
     digits = public_id.removeprefix("dlv_")[_UID_LENGTH:]
-    return int(digits, 16) if 0 < len(digits) < 16 and not digits.strip("0123456789abcdef") else None
+    return (
+        int(digits, 16) if 0 < len(digits) < 16 and not digits.strip("0123456789abcdef") else None
+    )
 
 
 class StreamKey(NamedTuple):
@@ -99,8 +101,9 @@ class Entry(msgspec.Struct, kw_only=True, omit_defaults=True):
     only_if_wanted: tuple[str, ...] = ()
     #: A destination that it must not go to.
     not_to: str | None = None
-    #: It comes from asking, not from a push: a duplicate unless it changes the task's state.
-    polled: bool = False
+    #: For the answer to a poll, the stream's length when we asked. A push since then outranks it,
+    #: unless it brings the ending.
+    polled_after: int | None = None
 
 
 class Receipt(NamedTuple):
@@ -170,8 +173,8 @@ class Lease(msgspec.Struct):
     stream_id: int
     stream: StreamKey
     target: TargetRow
-    tail: int
     revision: int
+    expires_at: float
     jobs: list[Job]
 
 

@@ -60,7 +60,9 @@ class Repairs:
         """`name` is a destination, or an endpoint's or trigger's id. Returns the destinations."""
 
         async def work(tx: Transaction) -> list[str]:
-            found = sorted((row[0],) for row in await tx.run(SQL["resolve_destination"], name) if row[0])
+            found = sorted(
+                (row[0],) for row in await tx.run(SQL["resolve_destination"], name) if row[0]
+            )
             await tx.run(SQL["set_paused"], paused, self._context.clock.now(), batch=found)
             await self._context.lanes_changed(tx)
             return [row[0] for row in found]

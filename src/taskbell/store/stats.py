@@ -90,16 +90,15 @@ class Stats:
             await self._db.change(SQL["set_gauge"], minute, "backlog", float(backlog))
 
     async def counts(self, first_minute: int = TOTALS, last_minute: int = TOTALS) -> list[Count]:
-        return [Count(*row) for row in await self._db.query(SQL["counts"], first_minute, last_minute)]
+        return [
+            Count(*row) for row in await self._db.query(SQL["counts"], first_minute, last_minute)
+        ]
 
     async def refusals(self) -> list[tuple[int, Refusal]]:
         return [(row[0], Refusal(*row[1:])) for row in await self._db.query(SQL["refusals"])]
 
     async def backlog(self) -> int:
         return int((await self._db.query(SQL["backlog"]))[0][0])
-
-    async def is_drained(self) -> bool:
-        return not await self._db.query(SQL["any_pending"])
 
     async def oldest_pending(self) -> float | None:
         rows = await self._db.query(REPAIRS["oldest_pending"])

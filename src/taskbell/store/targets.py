@@ -21,6 +21,7 @@ from taskbell.store.records import (
     TargetState,
     new_uid,
 )
+from taskbell.store.vault import Vault
 
 SQL = statements.load("targets")
 
@@ -55,8 +56,9 @@ GONE = Ending("gone", "dead", "the receiver answered 410 Gone; if it is back, re
 
 
 class Targets:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, vault: Vault) -> None:
         self._context = context
+        self._vault = vault
         self._db = context.db
 
     async def subscribe(self, subscription: Subscription) -> str:
@@ -109,13 +111,13 @@ class Targets:
         trigger_id: str = "",
         stream: StreamKey | None = None,
         exclusive: bool,
-        same: Callable[[bytes, bytes], bool],
     ) -> None:
         """Stores standing targets: of one stream, or else of every stream behind `trigger_id`.
 
-        With `exclusive`, the owner's other targets there are removed. `same` compares two sealed
-        settings, so that declaring what is already there disturbs no lane.
+        With `exclusive`, the owner's other targets there are removed. Declaring what is already
+        there disturbs no lane.
         """
+        same = self._vault.same
 
         async def work(tx: Transaction) -> None:
             stream_id = (await self._lock_stream(tx, stream)).id if stream else EVERY_STREAM
@@ -184,7 +186,8 @@ class Targets:
         await appender.save()
 
     async def _end(self, tx: Transaction, stream_id: int, row: TargetRow, ending: Ending) -> int:
-        await tx.run(SQL["set_state"], row.id, ending.target)
+        if not await tx.run(SQL["set_state"], row.id, ending.target, row.destination):
+            return 0  # It has been given another URL meanwhile.
         lanes = await _lock_busy_lanes(tx, stream_id, row)
         total = 0
         while ended := await tx.run(SQL["end_backlog"], ending.backlog, ending.reason, batch=lanes):

@@ -161,8 +161,8 @@ CREATE TABLE taskbell_calls (
     topic      TEXT NOT NULL,
     task_id    TEXT,                       -- NULL until the agent names it.
     replied_to BIGINT NOT NULL,            -- The stream's length when we last replied.
+    replied_at DOUBLE PRECISION NOT NULL,
     poll_at    DOUBLE PRECISION,           -- NULL once there is nothing to ask.
-    failure    TEXT,
     created_at DOUBLE PRECISION NOT NULL,
     sealed     BYTEA NOT NULL
 );

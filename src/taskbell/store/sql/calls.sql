@@ -1,19 +1,19 @@
 -- name: add
-INSERT INTO taskbell_calls (id, trigger_id, topic, replied_to, created_at, sealed)
-VALUES ($1, $2, $3, 0, $4, $5) ON CONFLICT DO NOTHING
+INSERT INTO taskbell_calls (id, trigger_id, topic, replied_to, replied_at, created_at, sealed)
+VALUES ($1, $2, $3, 0, 0, $4, $5) ON CONFLICT DO NOTHING
 
 -- name: get
-SELECT id, trigger_id, topic, task_id, replied_to, poll_at, failure, created_at, sealed
+SELECT id, trigger_id, topic, task_id, replied_to, replied_at, poll_at, created_at, sealed
 FROM taskbell_calls WHERE id = $1
 
 -- name: bind
 UPDATE taskbell_calls SET task_id = $2, poll_at = $3 WHERE id = $1 AND (task_id IS NULL OR $4)
 
 -- name: mark_replied
-UPDATE taskbell_calls SET replied_to = $2, poll_at = $3 WHERE id = $1
+UPDATE taskbell_calls SET replied_to = $2, poll_at = $3, replied_at = $4 WHERE id = $1
 
 -- name: schedule
-UPDATE taskbell_calls SET poll_at = $2, failure = $3 WHERE id = $1
+UPDATE taskbell_calls SET poll_at = $2 WHERE id = $1
 
 -- name: next_poll
 SELECT min(poll_at) FROM taskbell_calls WHERE poll_at IS NOT NULL
@@ -25,4 +25,4 @@ WHERE id IN (                                                                   
     SELECT id FROM taskbell_calls WHERE poll_at <= $1 ORDER BY poll_at LIMIT $3
     FOR UPDATE SKIP LOCKED)                                                            -- postgres
 )
-RETURNING id, trigger_id, topic, task_id, replied_to, poll_at, failure, created_at, sealed
+RETURNING id, trigger_id, topic, task_id, replied_to, replied_at, poll_at, created_at, sealed

@@ -40,7 +40,7 @@ ORDER BY l.id FOR UPDATE OF l                                                   
 
 -- name: describe
 -- batch: id bigint
-SELECT l.id, l.tail, l.revision, s.id, s.trigger_id, s.task_id, s.topic,
+SELECT l.id, l.revision, s.id, s.trigger_id, s.task_id, s.topic,
     t.id, t.name, t.state, t.destination, t.sealed
 FROM batch b
 JOIN taskbell_lanes l ON l.id = b.id

@@ -17,7 +17,9 @@ SELECT coalesce(max(version), 0) FROM taskbell_migrations
 INSERT INTO taskbell_migrations VALUES ($1)
 
 -- name: touch
-UPDATE taskbell_migrations SET version = version WHERE version = 1
+-- Always a change, or SQLite would write nothing and so prove nothing.
+INSERT INTO taskbell_notes AS n (name, value) VALUES ('ping', 'a')
+ON CONFLICT (name) DO UPDATE SET value = CASE n.value WHEN 'a' THEN 'b' ELSE 'a' END
 
 -- name: new_ids
 SELECT nextval('taskbell_ids') FROM generate_series(1, $1::integer)                    -- postgres

@@ -55,6 +55,3 @@ FROM (
     UNION SELECT * FROM (SELECT * FROM taskbell_destinations ORDER BY updated_at DESC LIMIT $1) AS r
 ) AS d
 ORDER BY paused DESC, failed_at > delivered_at DESC, updated_at DESC
-
--- name: any_pending
-SELECT 1 FROM taskbell_lanes WHERE due_at IS NOT NULL LIMIT 1

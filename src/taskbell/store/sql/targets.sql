@@ -20,7 +20,8 @@ SELECT 1 FROM taskbell_destinations WHERE name = $1 AND paused
 -- name: set_state
 UPDATE taskbell_targets SET state = $2,
     sealed = CASE WHEN $2 = 'removed' THEN CAST('' AS BYTEA) ELSE sealed END
-WHERE id = $1 AND state <> 'removed'
+WHERE id = $1 AND state <> 'removed' AND destination = $3
+RETURNING id
 
 -- name: lock_busy_lanes
 SELECT id FROM taskbell_lanes WHERE destination = $2 AND due_at IS NOT NULL AND target_id = $1

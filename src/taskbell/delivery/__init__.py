@@ -1,0 +1,1 @@
+"""Works off the lanes: to webhooks and handlers, in order, with retries and dead letters."""

@@ -1,0 +1,54 @@
+"""Asks a URL, before its first use, to show that it wants our webhooks."""
+
+import secrets
+import ssl
+from functools import partial
+
+from yarl import URL
+
+from taskbell.clock import Clock
+from taskbell.egress.client import Egress
+from taskbell.egress.headers import USER_AGENT
+from taskbell.singleflight import SingleFlight
+from taskbell.store.notes import Notes
+from taskbell.store.records import fingerprint
+
+PARAMETER = "validationToken"
+
+_VALID_FOR = 30 * 86400
+
+
+class Challenger:
+    def __init__(self, egress: Egress, notes: Notes, clock: Clock) -> None:
+        self._egress = egress
+        self._notes = notes
+        self._clock = clock
+        self._asking: dict[str, SingleFlight] = {}
+
+    async def has_consent(self, url: URL, tls: ssl.SSLContext | None, deadline: float) -> bool:
+        """A yes is remembered, for every node."""
+        note = f"challenge:{fingerprint(str(url)).hex()}"
+        if await self._notes.get(note):
+            return True
+        ask = partial(self._ask, note, url, tls, deadline)
+        try:
+            await self._asking.setdefault(note, SingleFlight(ask))()
+        finally:
+            self._asking.pop(note, None)
+        return bool(await self._notes.get(note))
+
+    async def _ask(self, note: str, url: URL, tls: ssl.SSLContext | None, deadline: float) -> None:
+        token = secrets.token_hex(16)
+        asked = URL(f"{url}{'&' if url.query_string else '?'}{PARAMETER}={token}", encoded=True)
+        response = await self._egress.request(
+            "GET",
+            asked,
+            trusted=False,
+            deadline=deadline,
+            max_bytes=256,
+            headers={"User-Agent": USER_AGENT},
+            tls=tls,
+        )
+        # Exactly, since many a page repeats its own URL somewhere.
+        if response.status == 200 and response.body.strip(b' \r\n"') == token.encode():
+            await self._notes.put(note, "echoed", self._clock.now() + _VALID_FOR)

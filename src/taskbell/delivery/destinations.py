@@ -1,0 +1,37 @@
+"""A destination is a target's name, free of secrets: what is claimed, paused and shown."""
+
+import hashlib
+from functools import lru_cache
+
+from yarl import URL
+
+from taskbell.egress.urls import redact
+
+
+def of_url(url: URL, owner: str | None = None) -> str:
+    """`owner` is an endpoint's or trigger's id, since each has its own rate limit and pause."""
+    name = redact(url)
+    if url.query_string or url.user or url.password:
+        name += "~" + hashlib.sha256(str(url).encode()).hexdigest()[:10]
+    return f"{name}#{owner}" if owner else name
+
+
+def of_handler(trigger_id: str) -> str:
+    return f"handler://{trigger_id}"
+
+
+def of_agent(address: str, trigger_id: str) -> str:
+    return f"a2a://{redact(address).partition('://')[2]}#{trigger_id}"
+
+
+def kind_of(destination: str) -> str:
+    """webhook, handler or agent."""
+    return {"han": "handler", "a2a": "agent"}.get(destination[:3], "webhook")
+
+
+@lru_cache(maxsize=16384)
+def origin_of(destination: str) -> str:
+    scheme, _, rest = destination.partition("://")
+    for separator in "/?#~":
+        rest = rest.partition(separator)[0]
+    return f"{scheme}://{rest} (every path)"

@@ -1,0 +1,23 @@
+"""What came of one attempt."""
+
+from typing import Literal
+
+import msgspec
+
+#: denied is retried briefly, gone disables the target, and refused and dead are never retried.
+#: Only a retry preset tells those two apart: refused is the receiver's word, dead is ours.
+Verdict = Literal["delivered", "retry", "denied", "gone", "refused", "dead"]
+Blame = Literal["origin", "url"]
+
+
+class Outcome(msgspec.Struct, frozen=True, gc=False):
+    verdict: Verdict
+    reason: str | None = None
+    status: int | None = None
+    answer: str | None = None
+    retry_after: float = 0.0
+    #: Whose breaker the failure counts for.
+    blame: Blame | None = None
+
+
+DELIVERED = Outcome("delivered")

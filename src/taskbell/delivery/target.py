@@ -1,0 +1,36 @@
+"""What every kind of target is given, and what it must do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from taskbell.delivery.outcome import Outcome
+from taskbell.delivery.retry import RetryPolicy
+from taskbell.model import Event, Task
+from taskbell.store.records import StoredEvent
+
+
+@dataclass(slots=True)
+class Parcel:
+    #: The same for every attempt.
+    id: str
+    stored: StoredEvent
+    event: Event
+    #: Folds the task up to this event. The result builds it, for those who look.
+    assemble: Callable[[], Awaitable[Callable[[], Task]]]
+
+
+class Target(ABC):
+    policy = RetryPolicy()
+    #: Seconds between attempts, if it has a rate limit.
+    interval: float | None = None
+    #: A later body holds everything that an earlier one did.
+    takes_snapshots = False
+    #: It has no id to dedupe by, so each result is on disk before the next attempt begins.
+    settles_each = False
+    #: Cancelling an attempt really ends it.
+    can_be_stopped = True
+
+    @abstractmethod
+    async def attempt(self, parcel: Parcel) -> Outcome:
+        """InputError makes a dead letter, and any other exception a retry."""
