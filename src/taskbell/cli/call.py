@@ -1,0 +1,112 @@
+"""`taskbell call`."""
+
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from taskbell import jsontext
+from taskbell.cli.common import (
+    ConfigOption,
+    DevOption,
+    JsonOption,
+    config_file,
+    print_json,
+    remark,
+    say,
+)
+from taskbell.errors import InputError, RemoteError
+from taskbell.model import ArtifactUpdate, Event, Part, Task, TaskState
+from taskbell.model.events import status_of
+from taskbell.model.states import INTERRUPTED
+from taskbell.model.units import read_duration
+
+if TYPE_CHECKING:
+    from taskbell.config import Settings
+
+
+def call(
+    address: Annotated[str, typer.Argument(help="a2a://HOST/TARGET")],
+    text: Annotated[str, typer.Argument(help="What to ask.")],
+    config: ConfigOption = None,
+    dev: DevOption = False,
+    timeout: Annotated[str | None, typer.Option(help="Stop waiting after this, e.g. 10m.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Start work on an agent, show its progress and print the result."""
+    import asyncio
+    import tempfile
+
+    from msgspec.structs import replace
+
+    from taskbell.config import load
+    from taskbell.dialects.a2a_1_0 import A2A_1_0
+
+    try:
+        seconds = None if timeout is None else read_duration(timeout)
+    except ValueError as error:
+        raise InputError(f"--timeout: {error}") from None
+    with tempfile.TemporaryDirectory() as folder:
+        settings = load(config_file(config), {"store": {"url": f"{folder}/call.db"}}, dev=dev)
+        # Nothing listens here, so the task is polled for.
+        server = replace(settings.server, public_url=None)
+        settings = replace(settings, server=server, endpoints=(), triggers=())
+        task = asyncio.run(_follow(settings, address, text, seconds))
+    if as_json:
+        print_json(A2A_1_0.write_task(task))
+    else:
+        _print_result(task)
+    raise typer.Exit(0 if task.state is TaskState.COMPLETED else 1)
+
+
+async def _follow(settings: "Settings", address: str, text: str, timeout: float | None) -> Task:
+    import asyncio
+
+    from taskbell.bell import bell_for
+
+    async with bell_for(settings, deliver=False) as bell:
+        remote = await bell.dispatch(address, text)
+        remark(f"task {remote.task_id}")
+        try:
+            async with asyncio.timeout(timeout):
+                async for event in remote.updates():
+                    _show_progress(event)
+                    status = status_of(event)
+                    if status and status.state in INTERRUPTED and (answer := _ask_user()):
+                        await remote.reply(answer)
+                return await remote.result()
+        except TimeoutError:
+            raise RemoteError(
+                f"the task is still running after {timeout:g} s (--timeout)"
+            ) from None
+
+
+def _ask_user() -> str:
+    if not sys.stdin or not sys.stdin.isatty():
+        return ""
+    print("reply (empty to stop): ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip()
+
+
+def _show_progress(event: Event) -> None:
+    if status := status_of(event):
+        said = f": {status.message.text}" if status.message and status.message.text else ""
+        remark(f"{status.state or 'update'}{said}")
+    elif isinstance(event, ArtifactUpdate) and not event.append:
+        remark(f"artifact {event.artifact.name or event.artifact.artifact_id}")
+
+
+def _print_result(task: Task) -> None:
+    results = [artifact.parts for artifact in task.artifacts]
+    if not results and task.status.message and task.state is TaskState.COMPLETED:
+        results = [task.status.message.parts]
+    for parts in results:
+        say("".join(map(_as_text, parts)).rstrip("\n"))
+
+
+def _as_text(part: Part) -> str:
+    if part.text is not None:
+        return part.text
+    if part.raw is not None:
+        return f"[{part.filename or 'a file'}, {len(part.raw)} bytes; --json has its content]\n"
+    return (part.url or jsontext.encode(part.data).decode()) + "\n"

@@ -1,0 +1,12 @@
+"""`taskbell demo`."""
+
+import typer
+
+
+def demo() -> None:
+    """Watch a task get through to a receiver that is down for a while."""
+    import asyncio
+
+    from taskbell.cli.demonstration import demonstrate
+
+    raise typer.Exit(0 if asyncio.run(demonstrate()) else 1)

@@ -1,0 +1,1 @@
+"""Starting work on another agent, and being woken when it ends."""

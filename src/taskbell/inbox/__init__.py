@@ -1,0 +1,1 @@
+"""The receiving door: verify, decode, dedupe, store, and only then answer."""

@@ -1,0 +1,1 @@
+"""`taskbell serve`: routes and pages over the engine, with no logic of their own."""

@@ -1,0 +1,84 @@
+"""The whole server as one ASGI app. The hot routes are taken before FastAPI sees them."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import TYPE_CHECKING
+
+from taskbell import asgi
+from taskbell.asgi import App, HttpError, Receive, Scope, Send
+from taskbell.bell import Taskbell, engine_of
+from taskbell.config import Settings
+from taskbell.engine import Engine
+from taskbell.errors import ConfigError
+from taskbell.server import publish
+from taskbell.server.api import Api
+from taskbell.server.apikeys import load_api_keys
+from taskbell.text import quoted
+
+if TYPE_CHECKING:
+    from taskbell.sdk.hosting import Host
+
+_OWN_ROOTS = ("v1", "ui", "metrics", "healthz", "readyz", "openapi.json", ".well-known")
+
+
+class Server:
+    def __init__(self, bell: Taskbell) -> None:
+        self._bell = bell
+        self._route: App
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await asgi.live(receive, send, self._open())
+        else:
+            await self._route(scope, receive, send)
+
+    @asynccontextmanager
+    async def _open(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            engine = engine_of(await stack.enter_async_context(self._bell))
+            keys = await load_api_keys(engine)
+            exact: dict[str, App] = {
+                publish.PATH: _post_only(partial(publish.publish, engine, keys))
+            }
+            if host := host_for(self._bell, engine.settings):
+                await stack.enter_async_context(host)
+                exact |= dict.fromkeys(host.paths, host)
+            self._route = partial(_route, engine, exact, Api(engine, keys))
+            yield
+
+
+def host_for(bell: Taskbell, settings: Settings) -> "Host | None":
+    if settings.agent is None:
+        return None
+    from taskbell.sdk.hosting import Host
+
+    return Host(bell, settings, settings.agent)
+
+
+def check_paths(engine: Engine) -> None:
+    for path, route in engine.routes.by_path.items():
+        if path.split("/")[1] in _OWN_ROOTS or (path == "/a2a" and engine.settings.agent):
+            who = f"{engine.settings.file}: trigger {quoted(route.trigger.id)}"
+            raise ConfigError(f"{who}: the server itself answers at {path}; choose another path")
+
+
+async def _route(
+    engine: Engine, exact: dict[str, App], api: App, scope: Scope, receive: Receive, send: Send
+) -> None:
+    if route := engine.routes.find(scope["path"]):
+        await engine.inbox.serve(route, scope, receive, send)
+    else:
+        await exact.get(scope["path"], api)(scope, receive, send)
+
+
+def _post_only(app: App) -> App:
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["method"] == "POST":
+            await app(scope, receive, send)
+        else:
+            await asgi.refuse(
+                send, HttpError(405, "method_not_allowed", "use POST", ("allow", "POST"))
+            )
+
+    return guarded

@@ -1,0 +1,114 @@
+"""Starts the server, in one process or several."""
+
+import asyncio
+import errno
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import threading
+from typing import Any, NamedTuple
+
+import uvicorn
+
+from taskbell import jsontext
+from taskbell.asgi import App
+from taskbell.bell import bell_for
+from taskbell.config import Settings, load
+from taskbell.engine import open_engine
+from taskbell.errors import ConfigError
+from taskbell.jsontext import Json
+from taskbell.log import logger
+from taskbell.server.apikeys import generate_if_none
+from taskbell.server.app import Server, check_paths, host_for
+from taskbell.server.logs import start_logging
+
+_LAUNCH = "_TASKBELL_LAUNCH"
+_UVICORN: dict[str, Any] = {
+    "workers": 1,
+    "interface": "asgi3",
+    "lifespan": "on",
+    "ws": "none",
+    "log_config": None,
+    "access_log": False,  # A URL's query may hold a secret.
+    "server_header": False,
+    "timeout_graceful_shutdown": 4,
+}
+
+
+class Launch(NamedTuple):
+    """What a worker needs in order to read the same settings."""
+
+    file: str | None
+    flags: Json
+    dev: bool
+
+    def settings(self) -> Settings:
+        return load(self.file, self.flags, dev=self.dev)
+
+
+def serve(launch: Launch) -> None:
+    settings = launch.settings()
+    start_logging(settings.log)
+    launch.flags["server"]["port"] = free_port(settings.server.host, settings.server.port)
+    settings = launch.settings()
+    server = settings.server
+    if key := asyncio.run(_prepare(settings)):
+        print(f"API key: {key}\nIt is shown only once. TASKBELL_API_KEYS replaces it.", flush=True)
+    logger.info("listening on %s; the dashboard is at %s/ui", *[server.listening_url] * 2)
+    if server.workers == 1:
+        run(Server(bell_for(settings)), server.host, server.port)
+    else:
+        os.environ[_LAUNCH] = jsontext.encode(launch).decode()
+        run(f"{__name__}:worker", server.host, server.port, factory=True, workers=server.workers)
+
+
+def worker() -> Server:
+    settings = Launch(*jsontext.decode(os.environ.pop(_LAUNCH))).settings()
+    start_logging(settings.log)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    return Server(bell_for(settings))
+
+
+def run(app: App | str, host: str, port: int, **options: Any) -> None:
+    # uvicorn raises the signal again once it has shut down, and a clean stop is no failure.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    uvicorn.run(app, host=host, port=port, **(_UVICORN | options))
+
+
+def free_port(host: str, port: int) -> int:
+    """Finds out now, with a plain message, whether we can listen there. 0 picks a port."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        with socket.socket(family) as trial:
+            trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            trial.bind((host, port))
+            return int(trial.getsockname()[1])
+    except (OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            why = f"port {port} on {host} is already in use; stop what has it, or give --port"
+        else:
+            why = f"can't listen on {host}:{port}: {error}; check --host and --port"
+        raise ConfigError(why) from None
+
+
+async def check_settings(settings: Settings) -> None:
+    """Raises what starting the server would, and starts nothing."""
+    async with open_engine(settings) as engine:
+        engine.configure(deliver=True)
+        check_paths(engine)
+        host_for(bell_for(settings), settings)
+
+
+async def _prepare(settings: Settings) -> str | None:
+    await check_settings(settings)
+    async with open_engine(settings) as engine:
+        return await generate_if_none(engine)
+
+
+def _end_with_parent() -> None:
+    """An orphan would keep the port."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)

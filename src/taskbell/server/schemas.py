@@ -1,0 +1,111 @@
+"""The shapes in the OpenAPI document."""
+
+from datetime import datetime
+from typing import Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from taskbell.store.records import DeliveryState
+
+T = TypeVar("T")
+
+
+class Problem(BaseModel):
+    """RFC 9457. `code` is stable; `detail` is for people."""
+
+    type: str
+    title: str
+    status: int
+    code: str
+    detail: str
+
+
+class Items(BaseModel, Generic[T]):
+    items: list[T]
+    next: str | None = Field(description="The cursor of the next page")
+
+
+class Receipt(BaseModel):
+    status: Literal["accepted", "duplicate"]
+    id: str
+
+
+class NewPushConfig(BaseModel):
+    url: str
+    id: str | None = None
+    token: str | None = None
+    authentication: dict[str, Any] | None = None
+    dialect: str | None = None
+    secret: str | list[str] | None = None
+    endpoint_id: str | None = None
+    events: list[str] | None = None
+    retry: str | list[str | float] | None = None
+
+
+class PushConfig(NewPushConfig):
+    """Credentials are masked."""
+
+    task_id: str = Field(alias="taskId")
+    enabled: bool = Field(description="False once the receiver has answered 410")
+
+
+class Delivery(BaseModel):
+    id: str = Field(description="Its webhook-id")
+    state: DeliveryState
+    kind: str
+    task_id: str | None
+    event_id: str
+    trigger: str | None
+    target: str = Field(description="The id of its push config, endpoint or trigger")
+    destination: str
+    accepted_at: str
+    attempt_count: int
+    last_attempt_at: str | None
+    next_attempt_at: str | None
+    status: int | None
+    reason: str | None
+
+
+class Attempt(BaseModel):
+    number: int
+    attempted_at: str
+    duration: float
+    status: int | None
+    reason: str | None
+    answer: str | None
+
+
+class DeliveryWithAttempts(Delivery):
+    attempts: list[Attempt]
+
+
+class Selection(BaseModel):
+    """Every filter that is given must match."""
+
+    model_config = ConfigDict(extra="forbid")  # A misspelt filter would select everything.
+
+    ids: list[str] | None = None
+    state: DeliveryState | None = None
+    task_id: str | None = None
+    destination: str | None = Field(None, description="Or the id of an endpoint, trigger or config")
+    kind: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+
+
+class Repaired(BaseModel):
+    changed: int
+    skipped: int
+
+
+class Received(BaseModel):
+    id: str
+    trigger: str
+    kind: str
+    task_id: str | None
+    task_state: str | None
+    artifact: dict[str, Any] | None
+    sender: str | None
+    dialect: str
+    raw: Any
+    received_at: str

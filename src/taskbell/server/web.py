@@ -1,0 +1,62 @@
+"""What the FastAPI routes share."""
+
+from typing import Annotated, Any
+
+from fastapi import Depends, Query, Request, Response
+from fastapi.security import HTTPBearer
+
+from taskbell import asgi, jsontext
+from taskbell.engine import Engine
+from taskbell.operations import LARGEST_PAGE, Listing, page_of
+from taskbell.server.apikeys import ApiKeys
+from taskbell.store.history import Page
+
+
+async def _engine(request: Request) -> Engine:
+    engine: Engine = request.app.state.engine
+    return engine
+
+
+async def _page(
+    limit: Annotated[int, Query(ge=1, le=LARGEST_PAGE)] = 100,
+    cursor: Annotated[str | None, Query(pattern=r"^[0-9]{0,18}$")] = None,
+) -> Page:
+    return page_of(limit, cursor)
+
+
+async def _require_key(
+    request: Request, _: Annotated[object, Depends(HTTPBearer(auto_error=False))]
+) -> None:
+    keys: ApiKeys = request.app.state.api_keys
+    keys.require(request.headers)
+
+
+TheEngine = Annotated[Engine, Depends(_engine)]
+ThePage = Annotated[Page, Depends(_page)]
+NEEDS_KEY = Depends(_require_key)
+
+
+async def read_bytes(request: Request) -> bytes:
+    """UTF-8, within the limits, whatever the content type says."""
+    headers, limits = dict(request.headers), request.app.state.engine.settings.limits
+    return asgi.as_utf8((await asgi.read_body(request.receive, headers, limits)).inflated, headers)
+
+
+async def read_json(request: Request) -> Any:
+    return jsontext.parse(
+        await read_bytes(request), request.app.state.engine.settings.limits.nesting
+    )
+
+
+def takes(schema: dict[str, Any]) -> dict[str, Any]:
+    """Documents the body of a route that reads it by itself."""
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
+
+
+def json_response(value: object, status: int = 200) -> Response:
+    """Encoded as it is everywhere else, which keeps large integers and deep data exact."""
+    return Response(jsontext.encode(value), status, media_type="application/json")
+
+
+def list_response(listing: Listing) -> Response:
+    return json_response(listing._asdict())

@@ -1,0 +1,68 @@
+"""Signing and verifying with no store and no event loop, for a Flask or Django view."""
+
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from taskbell import dialects, jsontext
+from taskbell.asgi import as_utf8
+from taskbell.auth.checks import checks_for
+from taskbell.auth.request import Proof, Request
+from taskbell.auth.signatures import signer_for
+from taskbell.config.converting import convert
+from taskbell.config.schema import Trigger
+from taskbell.errors import ConfigError, InputError
+from taskbell.model import Event
+from taskbell.store.records import new_uid
+
+Secrets = str | Sequence[str]
+
+
+def sign(
+    body: bytes | str, secret: Secrets, *, dialect: str | None = None, id: str | None = None
+) -> dict[str, str]:
+    """The headers that sign `body` now. Give a retry the same `id`."""
+    secrets = [text.strip() for text in ([secret] if isinstance(secret, str) else secret)]
+    signer = signer_for(dialects.named(dialect).signature, secrets or [""], None)
+    webhook_id, timestamp = id or f"msg_{new_uid()}", str(int(time.time()))
+    signature = signer.sign(webhook_id, timestamp, _as_bytes(body))
+    return {"webhook-id": webhook_id, "webhook-timestamp": timestamp, **signature}
+
+
+def verify(
+    body: bytes | str,
+    headers: Mapping[str, str],
+    *,
+    dialect: str = "auto",
+    a2a_push: Mapping[str, Any] | None = None,
+    **checks: Any,
+) -> Event:
+    """Returns the event, or raises VerificationError or InvalidEventError.
+
+    It takes the keys of `[triggers.verify]`, such as `secret` and `token`, and `a2a_push` with
+    `inline_jwks`. It remembers nothing, so duplicates and a reused `jti` are yours to notice.
+    """
+    trigger = convert({"id": "", "verify": checks or None, "a2a_push": a2a_push}, Trigger)
+    if trigger.verify and trigger.verify.callback:
+        raise ConfigError("verify.callback needs a store; use a trigger")
+    fixed = None if dialect.strip().lower() == "auto" else dialects.named(dialect)
+    lowered = {name.lower(): value.strip() for name, value in headers.items()}
+    request, proof = Request(lowered, _as_bytes(body), time.time()), Proof()
+    for check in checks_for(trigger, (fixed or dialects.DEFAULT).signature, Path(), _no_fetching):
+        check.verify(request, proof)
+    _, event = dialects.decode(jsontext.parse(as_utf8(request.body, lowered)), fixed)
+    proof.check_task(event.task_id)
+    return event
+
+
+def _as_bytes(body: object) -> bytes:
+    if isinstance(body, str):
+        return body.encode(errors="surrogatepass")
+    if isinstance(body, bytes | bytearray | memoryview):
+        return bytes(body)
+    raise InputError("a signature covers bytes; pass the raw body, not the parsed JSON")
+
+
+def _no_fetching(url: object) -> NoReturn:
+    raise ConfigError("verify fetches nothing; pass the keys as a2a_push.inline_jwks")

@@ -1,0 +1,108 @@
+"""For your own tests: a receiver that records, and a wait for everything to be delivered."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from inspect import isawaitable
+from typing import Any, Self
+
+from aiohttp import web
+
+from taskbell import dialects, jsontext
+from taskbell.bell import Taskbell, engine_of
+from taskbell.model import Event, Task
+from taskbell.model.fold import TaskFold
+from taskbell.store.history import DeliveryFilter, Page
+
+__all__ = ["Received", "RecordingReceiver", "drain"]
+
+
+@dataclass(frozen=True)
+class Received:
+    path: str
+    #: In any letter case.
+    headers: Mapping[str, str]
+    body: bytes
+
+    @property
+    def json(self) -> Any:
+        return jsontext.parse(self.body)
+
+    @property
+    def event(self) -> Event:
+        return dialects.decode(self.json)[1]
+
+
+class RecordingReceiver:
+    """A webhook on a free loopback port, inside `async with`. The sender needs `dev=True`.
+
+    `status` is what it answers: a number, or a function of the request that gives one. It can be
+    changed at any time.
+    """
+
+    def __init__(self, status: int | Callable[[Received], int | Awaitable[int]] = 200) -> None:
+        self.status = status
+        #: Every request, and those that were answered with 2xx.
+        self.requests: list[Received] = []
+        self.accepted: list[Received] = []
+        self.url = ""
+        self._changed = asyncio.Condition()
+
+    async def __aenter__(self) -> Self:
+        server = web.Server(self._answer, access_log=None, handler_cancellation=True)
+        self._runner = web.ServerRunner(server, shutdown_timeout=0.1)
+        await self._runner.setup()
+        listener = socket.create_server(("127.0.0.1", 0))
+        await web.SockSite(self._runner, listener, backlog=1024).start()
+        self.url = f"http://127.0.0.1:{listener.getsockname()[1]}/hook"
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._runner.cleanup()
+
+    async def wait_for(self, count: int, timeout: float = 10) -> list[Received]:
+        """Returns what has been accepted, once that is at least `count` requests."""
+        try:
+            async with asyncio.timeout(timeout), self._changed:
+                await self._changed.wait_for(lambda: len(self.accepted) >= count)
+        except TimeoutError:
+            so_far = f"{len(self.accepted)} of {len(self.requests)} requests were accepted"
+            raise TimeoutError(f"after {timeout:g} s {so_far}, not {count}") from None
+        return list(self.accepted)
+
+    def task(self, task_id: str) -> Task:
+        """Assembled from what has been accepted."""
+        fold = TaskFold(task_id)
+        once = {r.headers.get("webhook-id") or n: r.event for n, r in enumerate(self.accepted)}
+        for event in once.values():
+            if event.task_id == task_id:
+                fold.apply(event)
+        return fold.task
+
+    async def _answer(self, request: web.BaseRequest) -> web.Response:
+        received = Received(request.path_qs, request.headers, await request.content.read())
+        self.requests.append(received)
+        answer = self.status(received) if callable(self.status) else self.status
+        status = await answer if isawaitable(answer) else answer
+        if 200 <= status < 300:
+            async with self._changed:
+                self.accepted.append(received)
+                self._changed.notify_all()
+        return web.Response(status=status)
+
+
+async def drain(bell: Taskbell, timeout: float = 10) -> None:
+    """Returns once nothing is pending: all is delivered, or dead. TimeoutError says what isn't."""
+    store, loop = engine_of(bell).store, asyncio.get_running_loop()
+    deadline = loop.time() + timeout
+    while True:
+        await store.events.adopt_staged()
+        pending = await store.history.deliveries(DeliveryFilter("pending"), Page(1))
+        if not pending:
+            return
+        if loop.time() > deadline:
+            first = pending[0]
+            why = first.reason or "no attempt has ended"
+            raise TimeoutError(f"{first.kind} to {first.destination} is still pending: {why}")
+        await asyncio.sleep(0.01)

@@ -1,0 +1,49 @@
+"""Waiting for a condition, and a clock that tests move."""
+
+import asyncio
+import inspect
+import time
+
+from taskbell.clock import Clock
+
+
+async def eventually(condition, timeout=15):
+    """Returns the condition's first true value. It may be sync or async."""
+    deadline = time.monotonic() + timeout
+    while True:
+        value = condition()
+        if value := (await value if inspect.isawaitable(value) else value):
+            return value
+        assert time.monotonic() < deadline, f"still {value!r} after {timeout} s"
+        await asyncio.sleep(0.01)
+
+
+class SkippingClock(Clock):
+    """Runs as real time does, and jumps ahead when told to."""
+
+    def __init__(self):
+        self._skipped = 0.0
+        self._waiting = set()
+
+    def now(self):
+        return time.time() + self._skipped
+
+    def skip(self, seconds):
+        self._skipped += max(seconds, 0)
+        for jumped in self._waiting:
+            jumped.set()
+
+    async def wait(self, signal, seconds):
+        until, jumped = self.now() + seconds, asyncio.Event()
+        self._waiting.add(jumped)
+        relay = asyncio.ensure_future(signal.wait())
+        relay.add_done_callback(lambda _: jumped.set())
+        try:
+            while not signal.is_set():
+                jumped.clear()
+                await super().wait(jumped, until - self.now())
+                if self.now() >= until:
+                    break
+        finally:
+            relay.cancel()
+            self._waiting.discard(jumped)
