@@ -12,20 +12,29 @@ from taskbell.auth.request import Proof, Request
 from taskbell.auth.signatures import signer_for
 from taskbell.config.converting import convert
 from taskbell.config.schema import Trigger
+from taskbell.egress.headers import check_value
 from taskbell.errors import ConfigError, InputError
 from taskbell.model import Event
 from taskbell.store.records import new_uid
+from taskbell.text import trimmed
 
 Secrets = str | Sequence[str]
 
 
 def sign(
-    body: bytes | str, secret: Secrets, *, dialect: str | None = None, id: str | None = None
+    body: bytes | str,
+    secret: Secrets,
+    *,
+    dialect: str | None = None,
+    id: str | None = None,
+    endpoint_id: str | None = None,
 ) -> dict[str, str]:
     """The headers that sign `body` now. Give a retry the same `id`."""
-    secrets = [text.strip() for text in ([secret] if isinstance(secret, str) else secret)]
-    signer = signer_for(dialects.named(dialect).signature, secrets or [""], None)
-    webhook_id, timestamp = id or f"msg_{new_uid()}", str(int(time.time()))
+    secrets = secret if isinstance(secret, list | tuple) else [secret]
+    if not secrets or not all(isinstance(text, str) for text in secrets):
+        raise InputError("the secret must be text, or a list of texts while it rotates")
+    signer = signer_for(dialects.named(dialect).signature, [*map(trimmed, secrets)], endpoint_id)
+    webhook_id, timestamp = check_value(id or f"msg_{new_uid()}", "id"), str(int(time.time()))
     signature = signer.sign(webhook_id, timestamp, _as_bytes(body))
     return {"webhook-id": webhook_id, "webhook-timestamp": timestamp, **signature}
 
@@ -43,6 +52,9 @@ def verify(
     It takes the keys of `[triggers.verify]`, such as `secret` and `token`, and `a2a_push` with
     `inline_jwks`. It remembers nothing, so duplicates and a reused `jti` are yours to notice.
     """
+    for name, value in checks.items():
+        if value is None:  # As from a variable that isn't set. Skipping the check would be unsafe.
+            raise ConfigError(f"{name} is None; give it a value, or leave it out")
     trigger = convert({"id": "", "verify": checks or None, "a2a_push": a2a_push}, Trigger)
     if trigger.verify and trigger.verify.callback:
         raise ConfigError("verify.callback needs a store; use a trigger")

@@ -48,6 +48,11 @@ def read_file(path: Path) -> str:
         raise ConfigError(f"{path} is neither UTF-8 nor UTF-16; save it as UTF-8") from None
 
 
+def trimmed(text: str) -> str:
+    """Without the spaces, line ending and byte-order mark that come along from a file."""
+    return text.strip().lstrip("\ufeff").strip()
+
+
 def printable(text: str, *, keep: str = "") -> str:
     """Escapes whatever a terminal or a log reader would act on, except what is in `keep`."""
     return _UNPRINTABLE.sub(lambda m: m[0] if m[0] in keep else ascii(m[0])[1:-1], text)

@@ -9,16 +9,19 @@ from typing import Any
 import msgspec
 
 from taskbell import jsontext
-from taskbell.errors import InputError, InvalidPushConfigError
+from taskbell.errors import ConfigError, InputError, InvalidPushConfigError
 from taskbell.jsontext import Json
-from taskbell.text import read_file
+from taskbell.text import nearest, quoted, read_file
 
 PEM_FIELDS = ("client_cert", "client_key", "client_identity", "ca_cert")
 
 _WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")
+_BARE_KEY = re.compile(r"(?!/)[A-Za-z0-9+/=\s]{64,}")
 _SYNONYMS = {
     "token": "credentials",
+    "access_token": "credentials",
     "api_key": "credentials",
+    "key": "credentials",
     "credential": "credentials",
     "header_name": "header",
     "alg": "algorithm",
@@ -59,10 +62,19 @@ class Authentication(msgspec.Struct, frozen=True, kw_only=True):
         return f"Authentication(schemes={self.schemes!r}, ...)"
 
 
+_FIELDS = frozenset({*Authentication.__struct_fields__, "scheme", "type"})
+
+
 def read_authentication(given: Mapping[str, Any]) -> Authentication:
     fields = _flatten(given)
     named = (fields.pop(key, ()) for key in ("scheme", "schemes", "type"))
     schemes = [s for item in named for s in (item if isinstance(item, list | tuple) else [item])]
+    for name in fields.keys() - _FIELDS:
+        # Strangers pass, but with a misspelt `credentials` we would send a JWT in their place.
+        if meant := nearest(name, _FIELDS, cutoff=0.88):
+            raise InvalidPushConfigError(
+                f'unknown field {quoted(name)} in authentication; did you mean "{meant}"?'
+            )
     fields["schemes"] = [s.strip(" \t") if isinstance(s, str) else s for s in schemes]
     if isinstance(scopes := fields.get("scope"), list):
         fields["scope"] = " ".join(map(str, scopes))
@@ -82,9 +94,17 @@ def with_files_read(given: Mapping[str, Any], folder: Path, names: Sequence[str]
 
 
 def read_pem(pem_or_path: str, folder: Path) -> str:
-    return (
-        pem_or_path if is_pem(pem_or_path) else read_file(folder / Path(pem_or_path).expanduser())
-    )
+    if is_pem(pem_or_path):
+        return pem_or_path
+    if _BARE_KEY.fullmatch(pem_or_path):  # The error for a missing file would show it.
+        raise ConfigError("a certificate or key must be a file's path, or PEM with its BEGIN line")
+    return read_file(folder / Path(pem_or_path).expanduser())
+
+
+def tidy_pem(text: str) -> bytes:
+    """As it may be pasted: indented, with any line ending, or on one line with `\\n` in it."""
+    lines = text.replace("\\r", "").replace("\\n", "\n").replace("\ufeff", "").splitlines()
+    return "\n".join(filter(None, map(str.strip, lines))).encode(errors="replace")
 
 
 def is_pem(text: str) -> bool:
@@ -98,15 +118,18 @@ def _flatten(given: Mapping[str, Any]) -> Json:
     if isinstance(inner, str) and inner.lstrip().startswith("{"):
         with suppress(InputError):
             inner = jsontext.parse(inner.encode(errors="replace"))
-    if isinstance(inner, Mapping):
-        del fields["credentials"]
-        return dict(_tidied(inner)) | fields
-    return fields
+    if not isinstance(inner, Mapping):
+        return fields
+    carried = dict(_tidied(inner))
+    if carried and _FIELDS.isdisjoint(carried):
+        return fields  # JSON that means nothing to us is the credential itself.
+    del fields["credentials"]
+    return carried | fields
 
 
 def _tidied(given: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in given.items():
         name = _WORD_START.sub("_", str(key)).lower().replace("-", "_")
-        value = value.strip(" \t") if isinstance(value, str) else value
+        value = value.strip(" \t\ufeff") if isinstance(value, str) else value
         if value is not None and value != "":
             yield _SYNONYMS.get(name, name), value

@@ -13,6 +13,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
+from taskbell.auth.authentication import tidy_pem
 from taskbell.auth.request import Check, Proof, Request
 from taskbell.errors import ConfigError, InvalidEventError, VerificationError
 from taskbell.model.times import read_time
@@ -92,7 +93,7 @@ class CanonicalCheck(Check):
 @lru_cache(maxsize=256)
 def read_public_key(pem: str) -> Ed25519PublicKey:
     try:
-        key = load_pem_public_key("\n".join(map(str.strip, pem.splitlines())).encode())
+        key = load_pem_public_key(tidy_pem(pem))
     except (ValueError, UnsupportedAlgorithm):
         key = None
     if not isinstance(key, Ed25519PublicKey):

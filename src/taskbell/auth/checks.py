@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from msgspec.structs import replace
 from yarl import URL
 
 from taskbell.auth import shared, signatures
@@ -14,6 +15,7 @@ from taskbell.auth.request import Check
 from taskbell.config.schema import A2APush, Trigger, Verify
 from taskbell.errors import ConfigError
 from taskbell.model.conventions import SignatureStyle
+from taskbell.text import trimmed
 
 
 def checks_for(
@@ -65,10 +67,12 @@ def _push_check(settings: A2APush, keys_at: Callable[[URL], KeySet]) -> Check:
         expected = _not_empty(settings.expected_token or (), "a2a_push.expected_token")
         if settings.auth_scheme == "bearer":
             return shared.bearer_check(expected)
+        settings = replace(settings, expected_token=expected)
     return PushJwtCheck(settings, keys_at)
 
 
 def _not_empty(values: tuple[str, ...], key: str) -> tuple[str, ...]:
+    values = tuple(map(trimmed, values))
     if not values or not all(values):
         raise ConfigError(f"{key} is missing or empty")
     return values

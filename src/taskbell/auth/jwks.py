@@ -12,6 +12,7 @@ from taskbell.clock import Clock
 from taskbell.egress.documents import Fetcher
 from taskbell.egress.urls import redact
 from taskbell.errors import AddressRefusedError, KeysUnavailableError, UnavailableError
+from taskbell.jsontext import Json
 from taskbell.singleflight import SingleFlight
 
 FRESH_FOR = 86400
@@ -19,7 +20,7 @@ FRESH_FOR = 86400
 USABLE_FOR = 2 * 86400
 COOL_DOWN = 30
 _AFTER_FAILURE = 2
-_PRIVATE_MEMBERS = ("d", "p", "q", "dp", "dq", "qi", "oth", "key_ops")
+_PUBLIC_MEMBERS = ("kty", "kid", "alg", "n", "e", "crv", "x", "y")
 
 
 class KeySet:
@@ -37,7 +38,7 @@ class KeySet:
 class RemoteKeySet(KeySet):
     def __init__(self, url: URL, fetcher: Fetcher, clock: Clock) -> None:
         super().__init__()
-        self._url = url
+        self.url = url
         self._fetcher = fetcher
         self._clock = clock
         self._fetched_at = -float("inf")
@@ -48,22 +49,23 @@ class RemoteKeySet(KeySet):
     async def prepare(self, key_id: str | None) -> None:
         now = self._clock.now()
         age = now - self._fetched_at
-        if age < FRESH_FOR and self.find(key_id):
+        # While one request waits for a refresh, the others make do with what we have.
+        if age < (USABLE_FOR if self._refresh.is_running else FRESH_FOR) and self.find(key_id):
             return
         may_search = age >= FRESH_FOR or now >= self._next_search
         if self._refresh.is_running or (may_search and now >= self._next_try):
             await self._refresh()
-            if not self._failure and (age < FRESH_FOR or not self.find(key_id)):
+            if not self._failure and not self.find(key_id):
                 self._next_search = now + COOL_DOWN
         if self._failure and (age >= USABLE_FOR or not self.find(key_id)):
             if isinstance(self._failure, AddressRefusedError):
                 raise AddressRefusedError(str(self._failure))
-            where = redact(self._url)
+            where = redact(self.url)
             raise KeysUnavailableError(f"the keys at {where} can't be fetched: {self._failure}")
 
     async def _fetch(self) -> None:
         try:
-            status, document = await self._fetcher.fetch(self._url)
+            status, document = await self._fetcher.fetch(self.url)
             if status != 200 or not _is_key_set(document):
                 raise UnavailableError(f"the answer ({status}) is not a key set")
         except (UnavailableError, AddressRefusedError) as error:
@@ -80,12 +82,19 @@ def read_keys(document: Any) -> list[Key]:
     for jwk in document["keys"] if _is_key_set(document) else ():
         if not isinstance(jwk, dict) or jwk.get("kty") not in ("RSA", "EC", "OKP"):
             continue
-        if jwk.get("use", "sig") == "sig":
-            public = {name: value for name, value in jwk.items() if name not in _PRIVATE_MEMBERS}
+        if _is_for_signatures(jwk):
+            public = {k: v for k, v in jwk.items() if k in _PUBLIC_MEMBERS and v is not None}
             with suppress(JoseError, ValueError, TypeError, KeyError), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 keys.append(import_key(public))
     return keys
+
+
+def _is_for_signatures(jwk: Json) -> bool:
+    operations = jwk.get("key_ops")
+    if isinstance(operations, list) and "verify" not in operations and "sign" not in operations:
+        return False
+    return jwk.get("use") in (None, "sig")
 
 
 def _is_key_set(document: object) -> bool:

@@ -8,6 +8,7 @@ import os
 from taskbell.auth.request import Check, Proof, Request, check_fresh, is_among
 from taskbell.config.loading import split_list
 from taskbell.errors import ConfigError, VerificationError
+from taskbell.text import trimmed
 
 _KEYS = "HARN_ORCHESTRATOR_API_KEYS"
 _SECRET = "HARN_ORCHESTRATOR_HMAC_SECRET"
@@ -15,8 +16,8 @@ _SECRET = "HARN_ORCHESTRATOR_HMAC_SECRET"
 
 class LegacyCheck(Check):
     def __init__(self) -> None:
-        self._keys = split_list(os.environ.get(_KEYS, ""))
-        self._secret = os.environ.get(_SECRET, "").strip().encode()
+        self._keys = split_list(trimmed(os.environ.get(_KEYS, "")))
+        self._secret = os.fsencode(trimmed(os.environ.get(_SECRET, "")))
         if not self._keys or not self._secret:
             raise ConfigError(
                 f"an a2a-push trigger with neither verify nor a2a_push needs {_KEYS} and {_SECRET};"

@@ -12,10 +12,10 @@ from taskbell.config.converting import blaming
 from taskbell.config.schema import Secret
 from taskbell.egress.policy import HostList
 from taskbell.errors import ConfigError, InvalidPushConfigError
-from taskbell.text import quoted
+from taskbell.text import quoted, trimmed
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _Listed:
     name: str
     hosts: HostList
@@ -51,7 +51,7 @@ class ListedSecrets:
         for field in ("credentials", "password", "client_secret", "client_identity"):
             is_identity = field == "client_identity"
             name = getattr(given, field if is_identity else f"{field}_ref")
-            if name is None or is_pem(name):
+            if name is None or (is_identity and is_pem(name)):
                 continue
             listed = self._by_name.get(name)
             value = listed and (listed.identity if is_identity else listed.value)
@@ -69,5 +69,6 @@ def _read(secret: Secret, folder: Path) -> _Listed:
     with blaming(f"secret {quoted(secret.name)}"):
         if not secret.value and not secret.client_cert:
             raise ConfigError("it needs a value, or a client_cert with its client_key")
+        value = trimmed(secret.value or "")
         pems = (read_pem(pem, folder) for pem in (secret.client_cert, secret.client_key) if pem)
-        return _Listed(secret.name, HostList(secret.hosts), secret.value, "\n".join(pems) or None)
+        return _Listed(secret.name, HostList(secret.hosts), value, "\n".join(pems) or None)

@@ -17,6 +17,7 @@ from taskbell.clock import Clock
 from taskbell.egress.documents import Fetcher
 from taskbell.egress.urls import parse_url, redact
 from taskbell.errors import (
+    InputError,
     InvalidPushConfigError,
     KeysUnavailableError,
     UnavailableError,
@@ -81,6 +82,9 @@ class OAuthTokens:
         except (UnavailableError, VerificationError) as error:
             self._discovered = None
             raise KeysUnavailableError(f"no token could be had: {error}") from None
+        except InputError:
+            self._discovered = None  # It named a URL that we refuse. A replay asks again.
+            raise
 
     def _needs_discovery(self) -> bool:
         return not self._given.token_url
@@ -93,12 +97,13 @@ class OAuthTokens:
 
     async def _grant(self) -> Json:
         url = await self._url("token_url", "token_endpoint")
-        status, answer = await self._ask(url, self._secret_in_body)
-        if status in (400, 401, 403) and self._given.client_secret:
-            # Servers take the secret in one of two places, and few say which.
-            status, answer = await self._ask(url, not self._secret_in_body)
-            self._secret_in_body ^= status == 200
-        if status == 200 and isinstance(answer, dict):
+        in_body = self._secret_in_body
+        status, answer = await self._ask(url, in_body)
+        if status in (400, 401, 403, 422) and self._given.client_secret:
+            in_body = not in_body  # Servers take the secret in one of two places; few say which.
+            status, answer = await self._ask(url, in_body)
+        if 200 <= status < 300 and isinstance(answer, dict):
+            self._secret_in_body = in_body
             return answer
         code = answer.get("error") if isinstance(answer, dict) else None
         said = f" ({code})" if isinstance(code, str) and _ERROR_CODE.fullmatch(code) else ""
@@ -161,8 +166,8 @@ class OpenIdTokens(OAuthTokens):
     async def _token_in(self, answer: Json) -> tuple[str, float]:
         given, text = self._given, _token_named("id_token", answer)
         token = Jwt(text)
-        if self._keys is None:
-            url = await self._url("jwks_url", "jwks_uri")
+        url = await self._url("jwks_url", "jwks_uri")
+        if self._keys is None or self._keys.url != url:
             self._keys = RemoteKeySet(url, self._fetcher, self._clock)
         await self._keys.prepare(token.key_id)
         discovered = self._discovered or ({} if given.issuer else await self._discover())

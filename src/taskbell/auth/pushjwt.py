@@ -17,7 +17,7 @@ from taskbell.config.schema import A2APush
 from taskbell.egress.urls import parse_url
 from taskbell.errors import ConfigError, InputError, VerificationError
 from taskbell.jsontext import Json
-from taskbell.text import quoted, suggestion
+from taskbell.text import quoted, suggestion, trimmed
 
 _LONGEST_MEMORY = 10 * 365 * 86400
 
@@ -80,13 +80,12 @@ def _jwt_of(request: Request) -> Jwt:
 
 
 def _find_token(request: Request, claims: Json, proof: Proof) -> str | None:
-    token = claims.get("token", request.headers.get("x-a2a-token"))
-    body = request.json()
-    if isinstance(body, dict) and body.get("token") is not None:
-        proof.token_in_body = True
-        token = body["token"] if token is None else token
-    if token is None:
-        token = next(filter(None, map(request.headers.get, TOKEN_HEADERS)), None)
+    body, headers = request.json(), request.headers
+    in_body = body.get("token") if isinstance(body, dict) else None
+    proof.token_in_body = in_body is not None
+    places = (claims.get("token"), headers.get("x-a2a-token"), in_body)
+    found = (*places, *map(headers.get, TOKEN_HEADERS))
+    token = next((token for token in found if token is not None), None)
     return token if isinstance(token, str) else None
 
 
@@ -112,7 +111,7 @@ def _read_algorithm(name: str) -> str:
 
 def _read_inline(given: object) -> KeySet:
     try:
-        document = jsontext.parse(given.encode()) if isinstance(given, str) else given
+        document = jsontext.parse(trimmed(given).encode()) if isinstance(given, str) else given
     except InputError:
         document = None
     keys = KeySet({"keys": document} if isinstance(document, list) else document)

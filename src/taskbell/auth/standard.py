@@ -18,7 +18,7 @@ _KEY_LENGTH = 32
 
 class StandardSigner:
     def __init__(self, secrets: Sequence[str], endpoint_id: str | None = None) -> None:
-        self._endpoint_id = endpoint_id
+        self._endpoint_id = _check_endpoint_id(endpoint_id)
         self._keys: list[bytes | Ed25519PrivateKey] = []
         for key in map(_read_key, secrets):
             if isinstance(key, Ed25519PublicKey):
@@ -41,7 +41,7 @@ class StandardSigner:
 
 class StandardCheck(Check):
     def __init__(self, secrets: Sequence[str], endpoint_id: str | None = None) -> None:
-        self._endpoint_id = endpoint_id
+        self._endpoint_id = _check_endpoint_id(endpoint_id)
         keys = [_read_key(secret) for secret in secrets]
         self._keys = [k.public_key() if isinstance(k, Ed25519PrivateKey) else k for k in keys]
         # Without the prefix, some libraries decode a secret and others use its text.
@@ -69,15 +69,20 @@ class StandardCheck(Check):
         if isinstance(key, bytes):
             expected = hmac.digest(key, content, "sha256")
             return any(v == "v1" and hmac.compare_digest(expected, raw) for v, raw in signatures)
-        for version, signature in signatures:
+        # With an endpoint id, v1a won't do: it could have been made for any other receiver.
+        wanted = "v2a" if self._endpoint_id else "v1a"
+        content = _bound(self._endpoint_id, content) if self._endpoint_id else content
+        for signature in (raw for version, raw in signatures if version == wanted):
             with suppress(InvalidSignature):
-                if version == "v1a":
-                    key.verify(signature, content)
-                    return True
-                if version == "v2a" and self._endpoint_id:
-                    key.verify(signature, _bound(self._endpoint_id, content))
-                    return True
+                key.verify(signature, content)
+                return True
         return False
+
+
+def _check_endpoint_id(endpoint_id: str | None) -> str | None:
+    if endpoint_id and "." in endpoint_id:
+        raise InvalidPushConfigError("endpoint_id can't have a dot, which divides what is signed")
+    return endpoint_id
 
 
 def _content(webhook_id: str, timestamp: str, body: bytes) -> bytes:

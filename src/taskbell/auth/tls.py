@@ -11,7 +11,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from taskbell.auth.authentication import PEM_FIELDS, Authentication, is_pem
+from taskbell.auth.authentication import PEM_FIELDS, Authentication, is_pem, tidy_pem
 from taskbell.errors import InvalidPushConfigError
 
 
@@ -33,12 +33,12 @@ def _context(identity: str, ca_cert: str | None) -> ssl.SSLContext:
     try:
         if ca_cert:
             context.load_verify_locations(cadata=_certificates(ca_cert).decode())
-    except (ValueError, ssl.SSLError):
+    except (ValueError, x509.InvalidVersion, ssl.SSLError):
         raise InvalidPushConfigError("authentication.ca_cert is not a certificate") from None
     try:
         if identity:
             _load_identity(context, identity)
-    except (ValueError, TypeError, UnsupportedAlgorithm, ssl.SSLError):
+    except (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion, ssl.SSLError):
         raise InvalidPushConfigError(
             "a client identity is a certificate and its own unencrypted private key, both in PEM"
         ) from None
@@ -48,7 +48,7 @@ def _context(identity: str, ca_cert: str | None) -> ssl.SSLContext:
 def _load_identity(context: ssl.SSLContext, pem: str) -> None:
     """OpenSSL takes a key only from a file, so it gets one under a throwaway password."""
     password = secrets.token_hex().encode()
-    key = serialization.load_pem_private_key(pem.encode(), None).private_bytes(
+    key = serialization.load_pem_private_key(tidy_pem(pem), None).private_bytes(
         Encoding.PEM,
         serialization.PrivateFormat.PKCS8,
         serialization.BestAvailableEncryption(password),
@@ -60,5 +60,5 @@ def _load_identity(context: ssl.SSLContext, pem: str) -> None:
 
 
 def _certificates(pem: str) -> bytes:
-    chain = x509.load_pem_x509_certificates(pem.encode())
+    chain = x509.load_pem_x509_certificates(tidy_pem(pem))
     return b"".join(certificate.public_bytes(Encoding.PEM) for certificate in chain)

@@ -32,7 +32,7 @@ app = typer.Typer(
 Purpose = Annotated[str | None, typer.Option(help="jwt (the default) or envelope.")]
 Algorithm = Annotated[str | None, typer.Option(help="RS256 (the default), ES256 or EdDSA.")]
 Delay = Annotated[str, typer.Option(help="How long a new key is published before it signs.")]
-KeyId = Annotated[str, typer.Argument(metavar="ID")]
+KeyId = Annotated[str, typer.Argument(metavar="ID", callback=lambda text: text.strip())]
 
 
 @app.command("list")
@@ -137,7 +137,7 @@ async def _create(engine: "Engine", kinds: list[tuple[str, str]], delay: float) 
 def _read_kind(purpose: str | None, algorithm: str | None) -> tuple[str, str]:
     from taskbell.auth.keyring import ENVELOPE, JWT, read_algorithm
 
-    purpose = (purpose or JWT).lower()
+    purpose = (purpose or JWT).strip().lower()
     if purpose not in (JWT, ENVELOPE):
         raise InputError("--purpose is jwt or envelope; a repository's keys are `taskbell git`'s")
     algorithm = read_algorithm(algorithm or ("RS256" if purpose == JWT else "EdDSA"))

@@ -7,7 +7,7 @@ from functools import partial
 from yarl import URL
 
 from taskbell.clock import Clock
-from taskbell.egress.client import Egress
+from taskbell.egress.client import Egress, TransportError
 from taskbell.egress.headers import USER_AGENT
 from taskbell.singleflight import SingleFlight
 from taskbell.store.notes import Notes
@@ -49,6 +49,9 @@ class Challenger:
             headers={"User-Agent": USER_AGENT},
             tls=tls,
         )
+        if response.status >= 500 or response.status in (408, 425, 429):
+            # An outage is not a no.
+            raise TransportError("answer", f"the URL answered our challenge with {response.status}")
         # Exactly, since many a page repeats its own URL somewhere.
         if response.status == 200 and response.body.strip(b' \r\n"') == token.encode():
             await self._notes.put(note, "echoed", self._clock.now() + _VALID_FOR)

@@ -81,7 +81,7 @@ class Webhook(Target):
             "Content-Type": dialect.content_type if plain_json else delivery.content_type,
         }
         self._own_headers = {
-            check_name(name, "a header's name").title(): check_value(value, f"the header {name}")
+            check_name(name, "a header's name"): check_value(value, f"the header {name}")
             for name, value in spec.headers.items()
         }
         if config.token:
@@ -151,7 +151,7 @@ class Webhook(Target):
             trusted=self._spec.trusted,
             deadline=deadline,
             max_bytes=KEPT_BYTES,
-            headers=headers,
+            headers=_once_each(headers),
             body=body,
             tls=tls,
         )
@@ -165,6 +165,11 @@ class Webhook(Target):
         if error.stage == "answer" or (error.stage != "dns" and self.credentials.tls):
             return "url"
         return "origin"
+
+
+def _once_each(headers: Mapping[str, str]) -> dict[str, str]:
+    """Of names that differ only in case, the last wins."""
+    return dict({name.lower(): (name, value) for name, value in headers.items()}.values())
 
 
 def _values_of(headers: Mapping[str, str]) -> Iterator[str]:

@@ -66,6 +66,8 @@ def check_name(what: str, name: str) -> None:
 
 def _recognise(body: object) -> Dialect:
     fields = require_object(body)
+    if A2A_0_3.is_tagged(fields):  # Whatever unknown fields it has beside its tag.
+        return A2A_0_3
     for dialect in DIALECTS.values():
         if dialect.recognises(fields):
             return dialect

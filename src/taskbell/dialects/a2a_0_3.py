@@ -30,6 +30,12 @@ _READERS: dict[str, Callable[[reading.Fields], Event]] = {
     "status-update": reading.read_status_update,
     "artifact-update": reading.read_artifact_update,
 }
+_ESSENTIALS = {
+    "task": "status",
+    "message": "parts",
+    "status-update": "status",
+    "artifact-update": "artifact",
+}
 
 
 class A2A03(Dialect):
@@ -38,6 +44,11 @@ class A2A03(Dialect):
 
     def recognises(self, body: Json) -> bool:
         return _kind_of(body) is not None
+
+    def is_tagged(self, body: Json) -> bool:
+        """Whether it says what it is, and has what that kind must have."""
+        kind = body.get("kind")
+        return isinstance(kind, str) and kind in _ESSENTIALS and _ESSENTIALS[kind] in body
 
     def decode(self, body: Json) -> Event:
         return read_object(body, "body")
@@ -125,12 +136,12 @@ def write_part(part: Part, tag: str = "kind") -> Json:
 
 
 def _write_status(status: TaskStatus) -> Json:
-    written = status.extra | {"state": (status.state or TaskState.UNKNOWN).value}
-    if status.message:
-        written["message"] = write_object(status.message)
-    if status.timestamp:
-        written["timestamp"] = write_time(status.timestamp)
-    return written
+    return with_unknown(
+        status.extra,
+        state=(status.state or TaskState.UNKNOWN).value,
+        message=status.message and write_object(status.message),
+        timestamp=status.timestamp and write_time(status.timestamp),
+    )
 
 
 def _write_artifact(artifact: Artifact) -> Json:
@@ -153,7 +164,14 @@ def _object(
     **optional: object,
 ) -> Json:
     optional["metadata"] = source.metadata
-    return source.extra | required | {name: value for name, value in optional.items() if value}
+    unknown = {name: value for name, value in source.extra.items() if name not in required}
+    return required | with_unknown(unknown, **optional)
+
+
+def with_unknown(extra: Json, /, **fields: object) -> Json:
+    """The fields that aren't empty, and unknown ones that can't be taken for any of them."""
+    unknown = {name: value for name, value in extra.items() if name not in fields}
+    return {name: value for name, value in fields.items() if value} | unknown
 
 
 A2A_0_3 = A2A03()

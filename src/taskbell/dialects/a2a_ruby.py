@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from taskbell import jsontext
 from taskbell.dialects import reading
-from taskbell.dialects.a2a_0_3 import write_part
+from taskbell.dialects.a2a_0_3 import with_unknown, write_part
 from taskbell.dialects.base import Dialect, Outgoing, Reply
 from taskbell.errors import InvalidEventError, TaskbellError, VerificationError
 from taskbell.jsontext import Json
@@ -43,16 +43,19 @@ class A2ARuby(Dialect):
         if not name:
             raise fields.invalid("type", "is missing")
         if name not in (_STATUS_EVENT, _ARTIFACT_EVENT):
-            data = fields.any("data") if "data" in fields else fields.rest.copy() or None
+            data = body["event"].get("data", fields.rest or None)
             return NamedEvent(type=name, data=data, task_id=task_id, extra=wrapper.rest)
         if name == _STATUS_EVENT and "task" in fields:
-            task = fields.child("task")
-            task.rest.setdefault("id", task_id)
-            return reading.read_task(task)
+            inner = fields.child("task")
+            inner.rest.setdefault("id", task_id)
+            fields.any("taskId")
+            fields.any("final")
+            task = reading.read_task(inner)
+            return replace(task, extra=wrapper.rest | fields.rest | task.extra)
         fields.rest.setdefault("taskId", task_id)
-        if name == _STATUS_EVENT:
-            return reading.read_status_update(fields)
-        return reading.read_artifact_update(fields)
+        read = reading.read_status_update if name == _STATUS_EVENT else reading.read_artifact_update
+        event = read(fields)
+        return replace(event, extra=wrapper.rest | event.extra)
 
     def needs_task(self, event: Event) -> bool:
         return not isinstance(event, NamedEvent)
@@ -88,15 +91,17 @@ class A2ARuby(Dialect):
 
 
 def write_task(task: Task) -> Json:
-    status = _present(
+    status = with_unknown(
+        task.status.extra,
         state=_NEAREST_STATE.get(task.state, task.state).value,
         message=task.status.message and write_message(task.status.message),
         timestamp=task.status.timestamp and write_time(task.status.timestamp),
     )
-    return task.extra | _present(
+    return with_unknown(
+        task.extra,
         id=task.id,
         sessionId=task.context_id,
-        status=task.status.extra | status,
+        status=status,
         artifacts=[_write_artifact(artifact, n) for n, artifact in enumerate(task.artifacts)],
         history=[write_message(message) for message in task.history],
         metadata=task.metadata,
@@ -107,25 +112,25 @@ def _chunk(update: ArtifactUpdate, task: Task) -> Json:
     ids = [artifact.artifact_id for artifact in task.artifacts]
     wanted = update.artifact.artifact_id
     index = ids.index(wanted) if wanted in ids else max(len(ids) - 1, 0)
-    flags = _present(append=update.append, lastChunk=update.last_chunk)
+    flags = with_unknown({}, append=update.append, lastChunk=update.last_chunk)
     return _write_artifact(update.artifact, index) | flags
 
 
 def _write_artifact(artifact: Artifact, index: int) -> Json:
-    about = _present(
-        name=artifact.name, description=artifact.description, metadata=artifact.metadata
+    about = with_unknown(
+        artifact.extra,
+        name=artifact.name,
+        description=artifact.description,
+        metadata=artifact.metadata,
     )
     parts = [write_part(part, "type") for part in artifact.parts]
-    return artifact.extra | about | {"parts": parts, "index": index}
+    return about | {"parts": parts, "index": index}
 
 
 def write_message(message: Message) -> Json:
     parts = [write_part(part, "type") for part in message.parts]
-    return message.extra | _present(role=message.role, metadata=message.metadata) | {"parts": parts}
-
-
-def _present(**fields: object) -> Json:
-    return {name: value for name, value in fields.items() if value}
+    about = with_unknown(message.extra, role=message.role, metadata=message.metadata)
+    return about | {"parts": parts}
 
 
 A2A_RUBY = A2ARuby()

@@ -32,8 +32,7 @@ BOXED_DATA = "data_part_compat"
 _SPELLINGS = {
     "task_id": "taskId",
     "context_id": "contextId",
-    "sessionId": "contextId",
-    "session_id": "contextId",
+    "session_id": "sessionId",
     "message_id": "messageId",
     "artifact_id": "artifactId",
     "reference_task_ids": "referenceTaskIds",
@@ -77,6 +76,9 @@ class Fields:
         if type(self.rest.get(key)) is int:
             return str(self.rest.pop(key))
         return self.typed(key, str) or None
+
+    def context_id(self) -> str | None:
+        return self.id("contextId") or self.id("sessionId")
 
     def flag(self, key: str) -> bool:
         return self.typed(key, bool) or False
@@ -151,7 +153,7 @@ def read_message(fields: Fields) -> Message:
         role="user" if from_user else "agent",
         parts=fields.each("content" if protobuf_0_3 else "parts", read_part),
         task_id=fields.id("taskId"),
-        context_id=fields.id("contextId"),
+        context_id=fields.context_id(),
         reference_task_ids=fields.strings("referenceTaskIds"),
         extensions=fields.strings("extensions"),
         metadata=fields.metadata(),
@@ -203,7 +205,7 @@ def read_task(fields: Fields) -> Task:
     fields.any("kind")
     return Task(
         id=_read_task_id(fields, "id" if "id" in fields or "taskId" not in fields else "taskId"),
-        context_id=fields.id("contextId"),
+        context_id=fields.context_id(),
         status=read_status(fields),
         artifacts=_with_distinct_ids(fields.each("artifacts", read_artifact)),
         history=fields.each("history", read_message),
@@ -230,7 +232,7 @@ def read_status_update(fields: Fields) -> StatusUpdate | Task:
         return read_task(fields)
     return StatusUpdate(
         task_id=_read_task_id(fields),
-        context_id=fields.id("contextId"),
+        context_id=fields.context_id(),
         status=read_status(fields),
         metadata=fields.metadata(),
         extra=fields.rest,
@@ -242,7 +244,7 @@ def read_artifact_update(fields: Fields) -> ArtifactUpdate:
     artifact = fields.child("artifact")
     return ArtifactUpdate(
         task_id=_read_task_id(fields),
-        context_id=fields.id("contextId"),
+        context_id=fields.context_id(),
         # A2A 0.1 has these two on the artifact.
         append=fields.flag("append") or artifact.flag("append"),
         last_chunk=fields.flag("lastChunk") or artifact.flag("lastChunk"),

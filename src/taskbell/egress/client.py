@@ -147,7 +147,7 @@ class Egress:
                 ) as answer:
                     response = Response(answer.status, answer.headers, b"", whole=False)
                     await _read(answer.content, response, max_bytes)
-        except (aiohttp.ClientError, OSError) as error:
+        except (aiohttp.ClientError, OSError, ValueError) as error:
             if response is None:  # Once there is a status, a broken body doesn't undo it.
                 raise _translate(error, dial) from None
         finally:
@@ -212,6 +212,8 @@ def _translate(error: Exception, dial: _Dial) -> Exception:
         case aiohttp.ClientConnectionError() | OSError():
             stage: Stage = "connect" if dial.opened else "stale"
             return TransportError(stage, f"{host} closed the connection without an answer")
+        case ValueError():
+            return AddressRefusedError(f"the user info in the URL for {host} can't be sent")
     return TransportError("answer", f"{host} answered with something that is not HTTP")
 
 

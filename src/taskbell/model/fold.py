@@ -127,7 +127,9 @@ class TaskFold:
             first,
             name=first.name or artifact.name,
             description=first.description or artifact.description,
+            extensions=first.extensions or artifact.extensions,
             metadata=first.metadata | artifact.metadata,
+            extra=first.extra | artifact.extra,
         )
         self._artifacts[artifact.artifact_id] = merged, parts
 

@@ -8,7 +8,7 @@ import msgspec
 
 from taskbell.errors import InvalidPushConfigError
 from taskbell.model.units import read_duration
-from taskbell.text import nearest, printable, quoted
+from taskbell.text import nearest, printable, quoted, trimmed
 
 _WRAPPERS = ("pushNotificationConfig", "push_notification_config", "config")
 _OPERATOR_ONLY = ("headers", "rate")
@@ -52,7 +52,7 @@ def read_push_config(given: object) -> PushConfig:
     try:
         config = msgspec.convert(fields, PushConfig)
         msgspec.json.encode(config)
-    except (msgspec.MsgspecError, TypeError, UnicodeError) as error:
+    except (msgspec.MsgspecError, TypeError, ValueError, RecursionError) as error:
         raise InvalidPushConfigError(f"the push config is not valid: {error}") from None
     if config.id and (len(config.id) > _LONGEST_ID or printable(config.id) != config.id):
         raise InvalidPushConfigError(f"id must be at most {_LONGEST_ID} printable characters")
@@ -83,14 +83,14 @@ def _refuse_if_meant(key: str) -> None:
 def _tidy(key: str, value: object) -> object:
     if isinstance(value, str):
         # Only spaces: a line break in a credential is refused later, not forgiven.
-        value = value.strip(" \t") if key == "token" else value.strip()
+        value = value.strip(" \t\ufeff") if key == "token" else trimmed(value)
         return [value] if key == "events" else value
     if not isinstance(value, list | tuple):
         return value
     if len(value) > _LONGEST_LIST:
         raise InvalidPushConfigError(f"{key} can have at most {_LONGEST_LIST} entries")
     if key != "retry":
-        return [item.strip() if isinstance(item, str) else item for item in value]
+        return [trimmed(item) if isinstance(item, str) else item for item in value]
     try:
         return [read_duration(wait) for wait in value]
     except ValueError as error:
