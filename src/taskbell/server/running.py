@@ -8,6 +8,7 @@ import signal
 import socket
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import uvicorn
@@ -17,7 +18,7 @@ from taskbell.asgi import App
 from taskbell.bell import bell_for
 from taskbell.config import Settings, load
 from taskbell.engine import open_engine
-from taskbell.errors import ConfigError
+from taskbell.errors import ConfigError, StoreUnavailableError
 from taskbell.jsontext import Json
 from taskbell.log import logger
 from taskbell.server.apikeys import generate_if_none
@@ -68,6 +69,14 @@ def worker() -> Server:
     settings = Launch(*jsontext.decode(os.environ.pop(_LAUNCH))).settings()
     start_logging(settings.log)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        with ThreadPoolExecutor(1) as thread:  # uvicorn calls us inside its event loop.
+            thread.submit(asyncio.run, _reach_store(settings)).result()
+    except StoreUnavailableError as error:
+        # uvicorn replaces a worker that exits, but stops them all if one fails in its lifespan.
+        logger.warning("%s; this worker will be started again", error)
+        sys.exit(1)
+    logger.info("a worker has started, as process %d", os.getpid())
     return Server(bell_for(settings))
 
 
@@ -105,6 +114,11 @@ async def _prepare(settings: Settings) -> str | None:
     await check_settings(settings)
     async with open_engine(settings) as engine:
         return await generate_if_none(engine)
+
+
+async def _reach_store(settings: Settings) -> None:
+    async with open_engine(settings) as engine:
+        await engine.store.db.ping()
 
 
 def _end_with_parent() -> None:

@@ -1,5 +1,6 @@
 """Everything that is kept, on SQLite or PostgreSQL."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,9 +11,11 @@ from taskbell.store.context import Context
 from taskbell.store.database import Database
 from taskbell.store.events import Events
 from taskbell.store.history import History
+from taskbell.store.hosted import Hosted
 from taskbell.store.keys import Keys
 from taskbell.store.lanes import Lanes
 from taskbell.store.notes import Notes
+from taskbell.store.postgres_url import INVALID_URL
 from taskbell.store.records import Worker
 from taskbell.store.repairs import Repairs
 from taskbell.store.retention import Retention
@@ -20,6 +23,8 @@ from taskbell.store.sqlite import SQLite
 from taskbell.store.stats import Stats
 from taskbell.store.targets import Targets
 from taskbell.store.vault import HOW_TO_MAKE_A_KEY, Vault, keys_from_file
+
+_MEANT_FOR_POSTGRES = re.compile(r"\bpostgres(ql)?:|\b(dbname|password)=", re.IGNORECASE)
 
 
 class Store:
@@ -37,6 +42,7 @@ class Store:
         self.stats = Stats(context)
         self.keys = Keys(context, vault)
         self.calls = Calls(context)
+        self.hosted = Hosted(context)
         self.notes = Notes(context)
 
     def attach(self, worker: Worker | None) -> None:
@@ -73,6 +79,8 @@ def _postgres(url: str, secret_keys: Sequence[str]) -> tuple[Database, Sequence[
 
 
 def _sqlite(path: Path, secret_keys: Sequence[str]) -> tuple[Database, Sequence[str]]:
+    if _MEANT_FOR_POSTGRES.search(str(path)):  # Or a file would be named after the password.
+        raise ConfigError(INVALID_URL)
     try:
         _make_folder(path.parent)
     except OSError as error:

@@ -107,9 +107,7 @@ class Appender:
             self.streams[key] = Stream(key, *row[3:])
         staged = await self._take_staged()
 
-        marks = {key for e in (*staged, *entries) if e.dedupe for key in e.dedupe.keys}
-        for mark, uid, digest in await self._tx.run(SQL["find_seen"], batch=[(m,) for m in marks]):
-            self._seen[mark] = uid, digest
+        await self.recall([*staged, *entries])
 
         scopes = {(EVERY_STREAM, key.trigger_id) for key in self.streams}
         scopes |= {(s.id, "") for s in self.streams.values() if s.id and not s.key.trigger_id}
@@ -118,7 +116,20 @@ class Appender:
             self._audiences.setdefault((row[0], row[1]), []).append(audience)
 
         for entry in staged:  # Committed before this batch began, so they come first.
+            if self.conflicts(entry):  # Its key was free when the caller was told it was stored.
+                entry.dedupe = None
             await self.add(entry)
+
+    async def recall(self, entries: Iterable[Entry]) -> None:
+        """Reads which of their keys have been seen. It takes no lock."""
+        marks = {(key,) for entry in entries if entry.dedupe for key in entry.dedupe.keys}
+        for mark, uid, digest in await self._tx.run(SQL["find_seen"], batch=list(marks)):
+            self._seen[mark] = uid, digest
+
+    def seen_as(self, entry: Entry) -> str | None:
+        """The uid of the event that one of its keys came with."""
+        keys = entry.dedupe.keys if entry.dedupe else ()
+        return next((self._seen[key][0] for key in keys if key in self._seen), None)
 
     def conflicts(self, entry: Entry) -> bool:
         dedupe = entry.dedupe
@@ -177,10 +188,9 @@ class Appender:
         return standing + self._audiences.get((stream.id, ""), []) if stream.id else standing
 
     async def _original_of(self, entry: Entry, stream: Stream) -> str | None:
+        if original := self.seen_as(entry):
+            return original
         dedupe = entry.dedupe
-        for key in dedupe.keys if dedupe else ():
-            if key in self._seen:
-                return self._seen[key][0]
         repeats = dedupe is not None and dedupe.unless_repeat and dedupe.digest == stream.digest
         if not (repeats or _is_outrun(entry, stream)):
             return None

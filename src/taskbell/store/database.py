@@ -1,5 +1,6 @@
 """The little that differs between SQLite and PostgreSQL. The rest of the store is written once."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
@@ -27,6 +28,11 @@ class Transaction(ABC):
     def __init__(self) -> None:
         #: Called on the event loop after the commit, even if whoever asked has been cancelled.
         self.after_commit: list[Callable[[], object]] = []
+
+    def committed(self) -> None:
+        """The loop makes the calls, so that one which raises can't pass for a failed write."""
+        for callback in self.after_commit:
+            asyncio.get_running_loop().call_soon(callback)
 
     @abstractmethod
     async def run(

@@ -1,11 +1,12 @@
 """Streams of events: appending to them and reading them back."""
 
 from collections.abc import AsyncIterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
 
-from taskbell.errors import ConfigError
+from taskbell.errors import ConfigError, ConflictError
 from taskbell.store import statements
 from taskbell.store.appender import Appender
 from taskbell.store.context import Context
@@ -13,6 +14,8 @@ from taskbell.store.database import Transaction
 from taskbell.store.records import SMALL_BODY, Entry, Receipt, StoredEvent, StreamKey
 
 SQL = statements.load("events")
+
+_STAGED_AT_ONCE = 256
 
 
 class StreamInfo(NamedTuple):
@@ -45,7 +48,7 @@ class Events:
         await appender.save()
         return receipts
 
-    async def stage(self, entries: Sequence[Entry], connection: object) -> None:
+    async def stage(self, entries: Sequence[Entry], connection: object) -> list[Receipt]:
         """Writes in the caller's transaction.
 
         That takes no lock on a stream, so a slow caller delays nobody. The entries join their
@@ -53,25 +56,37 @@ class Events:
         """
         if self._db.flavour != "postgres":
             raise ConfigError("publishing in your own transaction needs a PostgreSQL store")
-        from taskbell.store.postgres import join_transaction
+        from taskbell.store.postgres_transaction import join_transaction
 
-        tx = join_transaction(connection)
-        for entry in entries:
-            await tx.run(SQL["stage"], *entry.stream[1:], msgspec.msgpack.encode(entry))
-        await tx.announce()
+        with join_transaction(connection) as tx:
+            appender = Appender(self._context, tx)
+            await appender.recall(entries)
+            if any(map(appender.conflicts, entries)):
+                raise ConflictError(
+                    "that idempotency key was used for another event; use a new key"
+                )
+            receipts, rows = [], []
+            for entry in entries:
+                if original := appender.seen_as(entry):
+                    receipts.append(Receipt("duplicate", original))
+                else:
+                    receipts.append(Receipt("accepted", entry.uid))
+                    rows.append((*entry.stream[1:], msgspec.msgpack.encode(entry)))
+            await tx.run(SQL["stage"], batch=rows)
+            await tx.announce()
+        return receipts
 
     async def adopt_staged(self) -> None:
-        while self._db.flavour == "postgres" and (
-            rows := await self._db.query(SQL["staged_streams"])
-        ):
-            keys = [StreamKey("", *row) for row in rows]
+        """Takes what is there, and doesn't chase callers who keep adding more."""
+        more = self._db.flavour == "postgres"
+        while more and (rows := await self._db.query(SQL["staged_streams"], _STAGED_AT_ONCE)):
+            await self._db.write(partial(self._adopt, keys=[StreamKey("", *row) for row in rows]))
+            more = len(rows) == _STAGED_AT_ONCE
 
-            async def adopt(tx: Transaction, keys: list[StreamKey] = keys) -> None:
-                appender = Appender(self._context, tx)
-                await appender.prepare(keys, [])
-                await appender.save()
-
-            await self._db.write(adopt)
+    async def _adopt(self, tx: Transaction, keys: list[StreamKey]) -> None:
+        appender = Appender(self._context, tx)
+        await appender.prepare(keys, [])
+        await appender.save()
 
     async def streams_of(self, task_id: str) -> list[StreamInfo]:
         """Every stream about a task with this id, published or received, newest first."""

@@ -128,15 +128,15 @@ class Lanes:
             tx.after_commit.append(partial(worker.expect, destination, due_at))
 
     async def _take_slots(self, tx: Transaction, requests: list[tuple[str, float]]) -> list[Slot]:
-        now = self._clock.now()
-        next_slot = {
-            name: max(now, (await tx.run(SQL["read_slot"], name, now))[0][0])
-            for name in sorted({name for name, _ in requests})
-        }
+        names = sorted({name for name, _ in requests})
+        stored = [(await tx.run(SQL["read_slot"], name, self._clock.now()))[0][0] for name in names]
+        now = self._clock.now()  # After the wait for those rows.
+        next_slot = {name: max(now, at) for name, at in zip(names, stored, strict=True)}
         slots = []
         for name, interval in requests:
-            # A limit that was just raised must not wait out a slot made under the old one.
-            at = next_slot[name] = min(next_slot[name], now + SLOT_HORIZON + interval)
+            # A limit that was just raised must not wait out a slot made under the old one. The
+            # second horizon is slack for a node whose clock is behind, which would undo slots.
+            at = next_slot[name] = min(next_slot[name], now + 2 * SLOT_HORIZON + interval)
             slots.append(Slot(at, granted=at <= now + SLOT_HORIZON))
             if slots[-1].granted:
                 next_slot[name] = at + interval

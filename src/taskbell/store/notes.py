@@ -9,9 +9,10 @@ SQL = statements.load("notes")
 class Notes:
     def __init__(self, context: Context) -> None:
         self._db = context.db
+        self._clock = context.clock
 
     async def get(self, name: str) -> str | None:
-        rows = await self._db.query(SQL["get"], name)
+        rows = await self._db.query(SQL["get"], name, self._clock.now())
         return rows[0][0] if rows else None
 
     async def put(self, name: str, value: str, expires_at: float | None = None) -> None:

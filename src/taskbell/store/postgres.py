@@ -2,38 +2,49 @@
 
 import asyncio
 import random
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
-from urllib.parse import parse_qsl, urlencode
 
 import asyncpg
 
 from taskbell.errors import ConfigError, StoreUnavailableError
 from taskbell.store.batcher import Batcher
 from taskbell.store.database import (
-    SQL,
     BatchWork,
     Database,
     Item,
-    Row,
     StoreDownError,
     T,
-    Transaction,
     Work,
     migrate,
 )
-from taskbell.store.statements import Statement
+from taskbell.store.postgres_transaction import CHANNEL, PostgresTransaction
+from taskbell.store.postgres_url import INVALID_URL, connection_options
 
-_CHANNEL = "taskbell"
 _POOL_SIZE = 6
 _CONNECT_TIMEOUT = 5
 _STATEMENT_TIMEOUT = 10
+#: A pooled connection that takes longer to answer BEGIN is taken for dead.
+_BEGIN_TIMEOUT = 2
 _MIGRATION_TIMEOUT = 3600
 _RACES = (asyncpg.UniqueViolationError, asyncpg.TransactionRollbackError)
 _RACE_RETRIES = 10
-_BAD_ROWS = (asyncpg.DataError, asyncpg.IntegrityConstraintViolationError, *_RACES)
+_BAD_ROWS = (
+    asyncpg.DataError,
+    asyncpg.IntegrityConstraintViolationError,
+    asyncpg.ProgramLimitExceededError,  # A key too long for its index.
+    *_RACES,
+)
+#: What a connection from before a restart, a failover or a migration runs into.
+_STALE = (
+    ConnectionError,
+    asyncpg.InterfaceError,
+    asyncpg.PostgresConnectionError,
+    asyncpg.AdminShutdownError,
+    asyncpg.ReadOnlySQLTransactionError,
+    asyncpg.InvalidCachedStatementError,
+)
 _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 
 # Set for each transaction, since a pooler may hand us any session.
@@ -42,6 +53,8 @@ _BEGIN = ";".join(
         "BEGIN ISOLATION LEVEL READ COMMITTED",
         # A frozen node must not sit on row locks for longer than a lease.
         "SET LOCAL idle_in_transaction_session_timeout = '5s'",
+        # The server would go on waiting after we had given up, and such sessions pile up.
+        "SET LOCAL lock_timeout = '8s'",
         # Every statement follows an index. Plans made while a table was empty would not.
         "SET LOCAL enable_seqscan = off",
         "SET LOCAL enable_bitmapscan = off",
@@ -54,18 +67,15 @@ _BEGIN = ";".join(
 )
 
 
+class _StaleConnectionError(StoreDownError):
+    """Nothing was committed, and a new connection may well do better."""
+
+
 class Postgres(Database):
     flavour = "postgres"
 
     def __init__(self, url: str) -> None:
-        address, _, query = url.partition("?")
-        options = dict(parse_qsl(query))
-        cache_size = options.pop("statement_cache_size", "256")
-        if not cache_size.isdecimal():
-            raise ConfigError("statement_cache_size in the database's URL must be a number")
-        self._options: dict[str, Any] = {
-            "dsn": f"{address}?{urlencode(options)}" if options else address,
-            "statement_cache_size": int(cache_size),
+        self._options: dict[str, Any] = connection_options(url) | {
             "timeout": _CONNECT_TIMEOUT,
             "command_timeout": _STATEMENT_TIMEOUT,
         }
@@ -79,18 +89,18 @@ class Postgres(Database):
         patient: dict[str, Any] = {**self._options, "command_timeout": _MIGRATION_TIMEOUT}
         try:
             connection = await asyncpg.connect(**patient)
-        except ValueError:
-            raise ConfigError(
-                "the database's URL is not valid; write postgresql://user:password@host:5432/name,"
-                " with any special character in the password percent-encoded"
-            ) from None
+        except asyncpg.ClientConfigurationError as error:
+            raise ConfigError(f"the database's URL is not valid: {_first_line(error)}") from None
+        except (ValueError, OverflowError):
+            raise ConfigError(INVALID_URL) from None
         except _FAILURES as error:
-            raise _unavailable(error) from None
+            remedy = "check the database's URL, and that the server is running"
+            raise StoreDownError(f"{_unavailable(error)}; {remedy}") from None
         try:
             if await connection.fetchval("SHOW synchronous_commit") in ("off", "local"):
                 self._begin += ";SET LOCAL synchronous_commit = on"
             async with connection.transaction(isolation="read_committed"):
-                await migrate(_Transaction(connection))
+                await migrate(PostgresTransaction(connection))
         except _FAILURES as error:
             raise _unavailable(error) from None
         finally:
@@ -126,36 +136,40 @@ class Postgres(Database):
         return self._batchers[work].submit(work, item)
 
     async def _transact(self, work: Work[T]) -> T:
-        retries = _RACE_RETRIES
+        retries, reconnected = _RACE_RETRIES, False
         while True:
+            if (pool := self._pool) is None:
+                raise StoreDownError("the store has been closed")
             try:
-                return await self._attempt(work)
+                async with pool.acquire(timeout=_STATEMENT_TIMEOUT) as connection:
+                    return await self._attempt(connection, work, patient=reconnected)
+            except _StaleConnectionError:
+                await pool.expire_connections()  # The others are no younger.
+                if reconnected:
+                    raise
+                reconnected = True
             except _FAILURES as error:
                 if not isinstance(error, _RACES) or not retries:
                     raise _unavailable(error) from error
-            retries -= 1  # Another node made the same row first; this time we will find it.
-            await asyncio.sleep(random.uniform(0, 0.005))
+                retries -= 1  # Another node made the same row first; this time we will find it.
+                await asyncio.sleep(random.uniform(0, 0.005))
 
-    async def _attempt(self, work: Work[T]) -> T:
-        if self._pool is None:
-            raise StoreDownError("the store has been closed")
-        async with self._pool.acquire(timeout=_STATEMENT_TIMEOUT) as connection:
-            tx = _Transaction(connection)
-            try:
-                await connection.execute(self._begin)
-                result = await work(tx)
-                await connection.execute("COMMIT")
-            except (asyncio.CancelledError, TimeoutError):
+    async def _attempt(self, connection: Any, work: Work[T], *, patient: bool) -> T:
+        tx = PostgresTransaction(connection)
+        stale: tuple[type[Exception], ...] = _FAILURES
+        try:
+            await connection.execute(self._begin, timeout=None if patient else _BEGIN_TIMEOUT)
+            stale = _STALE
+            result = await work(tx)
+            stale = ()  # A COMMIT that fails may have happened all the same.
+            await connection.execute("COMMIT")
+        except BaseException as error:
+            if isinstance(error, stale):
                 _drop(connection)
-                raise
-            except Exception:
-                try:
-                    await connection.execute("ROLLBACK")
-                except _FAILURES:
-                    _drop(connection)
-                raise
-        for callback in tx.after_commit:
-            callback()
+                raise _StaleConnectionError(str(_unavailable(error))) from error
+            await _abandon(connection, error)
+            raise
+        tx.committed()
         return result
 
     async def _listen(self) -> None:
@@ -164,7 +178,7 @@ class Postgres(Database):
             with suppress(*_FAILURES):
                 connection = await asyncpg.connect(**self._options)
                 try:
-                    await connection.add_listener(_CHANNEL, self._notified)
+                    await connection.add_listener(CHANNEL, self._notified)
                     while True:
                         await asyncio.sleep(_CONNECT_TIMEOUT)
                         await connection.execute("SELECT 1")
@@ -177,52 +191,17 @@ class Postgres(Database):
             self.on_change()
 
 
-class _Transaction(Transaction):
-    flavour = "postgres"
-
-    def __init__(self, connection: Any) -> None:
-        super().__init__()
-        self._connection = connection
-
-    async def run(
-        self, statement: Statement, *values: object, batch: Sequence[Row] | None = None
-    ) -> list[Row]:
-        if batch is not None and not batch:
-            return []
-        text = _render(statement, len(values))
-        rows: list[Row] = await self._connection.fetch(
-            text, *values, *zip(*batch or (), strict=True)
-        )
-        return rows
-
-    async def announce(self) -> None:
-        await self._connection.execute(f"NOTIFY {_CHANNEL}")
-
-    async def new_ids(self, count: int) -> list[int]:
-        return [row[0] for row in await self.run(SQL["new_ids"], count)]
-
-
-def join_transaction(connection: object) -> Transaction:
-    """The caller's own connection, in whatever transaction the caller has open on it."""
-    if not isinstance(connection, asyncpg.Connection):
-        raise TypeError(
-            f"connection must be an asyncpg connection, not {type(connection).__name__}"
-        )
-    return _Transaction(connection)
-
-
-@lru_cache(maxsize=1024)
-def _render(statement: Statement, values: int) -> str:
-    text, columns = statement.render("postgres"), statement.batch_columns
-    if not columns:
-        return text
-    arrays = ", ".join(f"${n}::{kind}[]" for n, (_, kind) in enumerate(columns, values + 1))
-    names = ", ".join(name for name, _ in columns)
-    return f"WITH batch ({names}) AS (SELECT * FROM unnest({arrays})) {text}"
-
-
 async def _leave_as_is(connection: object) -> None:
     """We change nothing outside a transaction, so the pool's reset would be a wasted round trip."""
+
+
+async def _abandon(connection: Any, error: BaseException) -> None:
+    """Rolls back, or else drops a connection that may be in the middle of a statement."""
+    if isinstance(error, Exception) and not isinstance(error, TimeoutError):
+        with suppress(*_FAILURES):
+            await connection.execute("ROLLBACK")
+            return
+    _drop(connection)
 
 
 def _drop(connection: Any) -> None:
@@ -231,7 +210,12 @@ def _drop(connection: Any) -> None:
 
 
 def _unavailable(error: Exception) -> StoreUnavailableError:
-    # Only the first line: the rest of a server's message can quote a row.
-    why = str(error).partition("\n")[0] or type(error).__name__
     kind = StoreUnavailableError if isinstance(error, _BAD_ROWS) else StoreDownError
-    return kind(f"PostgreSQL can't be used: {why}")
+    return kind(f"PostgreSQL can't be used: {_first_line(error)}")
+
+
+def _first_line(error: Exception) -> str:
+    """The rest of a server's message can quote a row."""
+    if isinstance(error, TimeoutError):
+        return "it didn't answer in time"
+    return str(error).partition("\n")[0] or type(error).__name__

@@ -87,8 +87,7 @@ class SQLite(Database):
 
     async def _transact(self, work: Work[T]) -> T:
         result, tx = await self._in_thread(self._writer, "BEGIN IMMEDIATE", work)
-        for callback in tx.after_commit:
-            callback()
+        tx.committed()
         return result
 
     def _in_thread(
@@ -121,9 +120,13 @@ class SQLite(Database):
             connection = sqlite3.connect(
                 self._path, isolation_level=None, check_same_thread=False, cached_statements=512
             )
+            try:
+                for pragma in _PRAGMAS:
+                    _when_unlocked(connection, f"PRAGMA {pragma}")
+            except sqlite3.Error:
+                connection.close()
+                raise
             self._connections.append(connection)
-            for pragma in _PRAGMAS:
-                _when_unlocked(connection, f"PRAGMA {pragma}")
             if threading.current_thread().name.startswith("taskbell-writer"):
                 connection.execute("PRAGMA busy_timeout = 1")
             self._local.connection = connection

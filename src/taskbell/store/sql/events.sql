@@ -1,8 +1,9 @@
 -- name: stage
-INSERT INTO taskbell_staged (task_id, topic, entry) VALUES ($1, $2, $3)
+-- batch: task_id text, topic text, entry bytea
+INSERT INTO taskbell_staged (task_id, topic, entry) SELECT * FROM batch
 
 -- name: staged_streams
-SELECT task_id, topic FROM taskbell_staged ORDER BY id LIMIT 256
+SELECT task_id, topic FROM taskbell_staged ORDER BY id LIMIT $1
 
 -- name: find_streams
 SELECT id, trigger_id, task_id, topic, length, state, updated_at FROM taskbell_streams

@@ -1,5 +1,5 @@
 -- name: get
-SELECT value FROM taskbell_notes WHERE name = $1
+SELECT value FROM taskbell_notes WHERE name = $1 AND (expires_at IS NULL OR expires_at > $2)
 
 -- name: put
 INSERT INTO taskbell_notes (name, value, expires_at) VALUES ($1, $2, $3)
