@@ -1,0 +1,88 @@
+"""`python -m faults`. Exits with 0 if the guarantees held, 1 if not, and 2 with no verdict."""
+
+import argparse
+import shutil
+import signal
+import sys
+import tempfile
+import time
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import uvloop
+
+from faults.ledger import Label, RunError, Verdict
+from faults.run import Plan, run
+from faults.stores import stores_of_kind
+
+
+def main() -> int:
+    given = _arguments()
+    plan = Plan(given.events, given.faults, given.seed, given.sabotage)
+    # The nodes are in sessions of their own, so nothing but our own way out ends them.
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(ending, lambda *_: signal.raise_signal(signal.SIGINT))
+    warnings.filterwarnings("ignore", "XDG_RUNTIME_DIR is not set")
+    folder = Path(tempfile.mkdtemp(prefix="taskbell-faults-"))
+    print(f"{given.store}, seed {plan.seed}; the nodes log to {folder}", flush=True)
+    began, status = time.monotonic(), 2
+    try:
+        with stores_of_kind(given.store, folder) as stores:
+            verdict, faults = uvloop.run(run(plan, stores, folder))
+        _report(verdict, faults, time.monotonic() - began)
+        status = 0 if verdict.passed else 1
+    except* (RunError, KeyboardInterrupt) as errors:
+        print(f"no verdict: {str(_first(errors)) or 'interrupted'}", file=sys.stderr)
+    if status == 0 and not given.keep:
+        shutil.rmtree(folder)
+    return status
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "python -m faults", description="Breaks real servers under load, and checks what arrived."
+    )
+    parser.add_argument("--store", choices=("sqlite", "postgres"), default="sqlite")
+    parser.add_argument("--events", type=int, default=3000, metavar="N")
+    parser.add_argument("--faults", type=int, default=9, metavar="N", help="9 has each kind once")
+    parser.add_argument("--seed", type=int, default=1, metavar="S")
+    parser.add_argument(
+        "--sabotage", action="store_true", help="lose, delay and double one event each, on purpose"
+    )
+    parser.add_argument("--keep", action="store_true", help="keep the logs of a run that passes")
+    given = parser.parse_args()
+    if given.events < 1 or given.faults < 0:
+        parser.error("--events must be at least 1, and --faults at least 0")
+    if given.sabotage and given.events < 250:
+        parser.error("--sabotage needs three whole tasks, so at least 250 events")
+    return given
+
+
+def _report(verdict: Verdict, faults: Counter[str], seconds: float) -> None:
+    lines = {
+        "events acknowledged": verdict.acknowledged,
+        "faults": faults.total(),
+        **{f"  {name}": times for name, times in sorted(faults.items())},
+        "lost": _counted(verdict.lost),
+        "first seen out of order": _counted(verdict.out_of_order),
+        "twice in the inbox": _counted(verdict.twice),
+        "repeated sends": verdict.repeated_sends,
+        "  after a 2xx": verdict.repeated_after_success,
+        "seconds": round(seconds),
+    }
+    for name, value in lines.items():
+        print(f"{name:26}{value}")
+    print("passed" if verdict.passed else "FAILED")
+
+
+def _counted(labels: list[Label]) -> str:
+    return f"{len(labels)} ({', '.join(map(str, labels[:5]))})" if labels else "0"
+
+
+def _first(error: BaseException) -> BaseException:
+    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+if __name__ == "__main__":
+    sys.exit(main())

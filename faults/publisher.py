@@ -1,0 +1,112 @@
+"""The agents: they register webhooks and publish tasks, and repeat whatever isn't acknowledged."""
+
+import asyncio
+import json
+import random
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import aiohttp
+
+from faults.ledger import Label, Ledger, RunError
+from faults.nodes import Node, Side
+from tests.support.events import chunk, status
+from tests.support.servers import API_KEY
+
+TOKEN = "a-token-for-the-fault-run"
+
+_AGENTS = 24
+_LONGEST_TASK = 80
+_LARGEST_BATCH = 30
+
+
+class Publisher:
+    def __init__(
+        self, senders: Side, ledger: Ledger, http: aiohttp.ClientSession, webhook: str, seed: int
+    ) -> None:
+        self._senders, self._ledger, self._http = senders, ledger, http
+        self._webhook, self._seed = webhook, seed
+        self._next_turn = 0.0
+        self._acknowledged = asyncio.Event()
+        self._last_node = senders.nodes[0]
+        self.is_done = False
+
+    async def publish(self, events: int, seconds: float) -> None:
+        """Spreads the events over at least so many seconds."""
+        tasks = _lengths(events, random.Random(self._seed))
+
+        async def agent() -> None:
+            for task, length in tasks:
+                await self._run_task(task, length, seconds / events)
+
+        async with asyncio.TaskGroup() as agents:
+            for _ in range(_AGENTS):
+                agents.create_task(agent())
+        self.is_done = True
+
+    async def busy_sender(self, chance: random.Random) -> Node:
+        """One that has just acknowledged events, and so is at work on their lanes."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(3):
+                self._acknowledged.clear()
+                await self._acknowledged.wait()
+        await asyncio.sleep(chance.uniform(0, 0.01))
+        if self._last_node.in_service:
+            return self._last_node
+        return await self._senders.any_node(chance)
+
+    async def _run_task(self, task: str, length: int, interval: float) -> None:
+        chance = random.Random(f"{self._seed} {task}")
+        config = {"id": "only", "url": self._webhook, "token": TOKEN}
+        await self._post(f"/v1/tasks/{task}/pushNotificationConfigs", json.dumps(config), {})
+        labels = [Label(task, number) for number in range(length)]
+        while labels:
+            size = chance.randint(2, _LARGEST_BATCH) if chance.random() < 0.3 else 1
+            batch, labels = labels[:size], labels[size:]
+            body = "\n".join(json.dumps(_event(label, length)) for label in batch)
+            headers = {"Idempotency-Key": str(batch[0])}
+            if size > 1:
+                headers["Content-Type"] = "application/x-ndjson"
+            await self._wait_for_turn(len(batch) * interval)
+            self._last_node = await self._post("/v1/events", body, headers)
+            self._ledger.acknowledge(batch)
+            self._acknowledged.set()
+
+    async def _wait_for_turn(self, length: float) -> None:
+        """Time lost to an outage isn't made up, or the faults after it would come in a rush."""
+        now = time.monotonic()
+        turn = max(self._next_turn, now)
+        self._next_turn = turn + length
+        await asyncio.sleep(turn - now)
+
+    async def _post(self, path: str, body: str, headers: dict[str, str]) -> Node:
+        """Returns the node that acknowledged it."""
+        headers = headers | {"Authorization": f"Bearer {API_KEY}"}
+        while not self._ledger.is_stalled:
+            if node := self._senders.next_node():
+                with suppress(aiohttp.ClientError, TimeoutError):
+                    async with self._http.post(node.url + path, data=body, headers=headers) as sent:
+                        answer = await sent.text()
+                    if sent.ok:
+                        return node
+                    if sent.status != 503 or "Retry-After" not in sent.headers:
+                        raise RunError(f"{node.folder.name} answered {sent.status}: {answer}")
+            await asyncio.sleep(0.2)
+        raise RunError("the senders have stopped acknowledging events")
+
+
+def _lengths(events: int, chance: random.Random) -> Iterator[tuple[str, int]]:
+    number = 0
+    while events:
+        length = min(events, chance.randint(3, _LONGEST_TASK))
+        yield f"task-{number}", length
+        events, number = events - length, number + 1
+
+
+def _event(label: Label, length: int) -> dict[str, Any]:
+    """Between the two ends come chunks, which nothing but their `webhook-id` marks as repeats."""
+    if 0 < label.number < length - 1:
+        return chunk(label.task, str(label), append=label.number > 1)
+    return status(label.task, "completed" if label.number else "working", str(label))

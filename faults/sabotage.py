@@ -1,0 +1,26 @@
+"""A gateway that breaks each guarantee once, to show that the ledger notices."""
+
+from faults.gateway import Gateway, Push
+from faults.ledger import Label
+
+LOST = Label("task-0", 1)
+DELAYED = Label("task-1", 1)
+DOUBLED = Label("task-2", 1)
+
+
+class Saboteur(Gateway):
+    _held: Push | None = None
+
+    async def pass_on(self, push: Push) -> int:
+        if push.label == LOST:
+            return 200
+        if push.label == DELAYED:
+            self._held = push
+            return 200
+        if push.label == DOUBLED:
+            await super().pass_on(push._replace(headers=push.headers | {"webhook-id": "another"}))
+        status = await super().pass_on(push)
+        if self._held and push.label.task == DELAYED.task and status == 200:
+            held, self._held = self._held, None
+            await super().pass_on(held)
+        return status
