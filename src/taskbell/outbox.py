@@ -137,18 +137,20 @@ class Outbox:
         except StoreUnavailableError as error:
             logger.warning("%s could not be published: %s", notice.type, error)
 
-    async def subscribe(
+    async def subscribe(self, task_id: str, given: object) -> PushConfig:
+        return await self.register(task_id, await self.check(given))
+
+    async def register(
         self,
         task_id: str,
-        given: object,
+        config: PushConfig,
         *,
         owner: str = "",
         snapshot: Task | None = None,
         first_id: str | None = None,
     ) -> PushConfig:
-        """`snapshot` is for a caller whose earlier events may not have been stored."""
+        """Takes what `check` gave. `snapshot` stands in for events that were never stored."""
         stream = _stream_of(task_id)
-        config = await self.check(given)
         spec = WebhookSpec(replace(config, id=None))
         target = self._catalog.new_webhook(config.id or "", spec, standing=False)
         names = [*filter(None, [first_id]), f"cfg_{secrets.token_hex(8)}"]
@@ -158,7 +160,7 @@ class Outbox:
         return replace(config, id=await self._store.targets.subscribe(subscription))
 
     async def check(self, given: object) -> PushConfig:
-        """Raises what `subscribe` would for the config itself."""
+        """Reads a config from outside, and refuses one that could never be sent to."""
         config = read_push_config(given)
         config = replace(config, dialect=dialects.named(config.dialect).name)
         await self._catalog.check_addresses(WebhookSpec(config))
