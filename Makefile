@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/taskbell demo
 
-test: lint
+test: lint .venv/peers/installed
 	$(BIN)/pytest -n 3 $(ARGS)
 
 lint: dev
@@ -29,3 +29,11 @@ dev: .venv/installed-dev
 	$(BIN)/pip install --quiet --disable-pip-version-check "pip>=25.1"
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[sdk,postgres]" --group dev
 	touch $@ .venv/installed
+
+# Other SDKs, for `dispatch` to call. The test of the JavaScript one skips where Node is absent.
+.venv/peers/installed: Makefile .venv/installed-dev
+	$(BIN)/pip install --quiet --disable-pip-version-check --upgrade --no-deps \
+		--target .venv/peers/python "a2a-sdk==0.3.*" httpx-sse
+	if command -v npm >/dev/null; then \
+		npm install --silent --no-package-lock --prefix .venv/peers/node @a2a-js/sdk@1 express; fi
+	touch $@
