@@ -51,6 +51,6 @@ def read_rate(value: object) -> tuple[float, float]:
     per = per.strip()
     count = _measure(amount, {"": 1})
     period = _measure(per if per[:1].isdigit() else f"1{per}", _SECONDS)
-    if not count or not period:
+    if not count or not period or math.inf in (count, period):
         raise ValueError(f'{quoted(value)} is not a rate; write it like "10/s" or "600/m"')
     return count, period
