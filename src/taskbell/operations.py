@@ -2,20 +2,23 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from taskbell.delivery.folds import assemble, event_of
 from taskbell.delivery.notification import Notification
+from taskbell.descriptions import describe, describe_attempt, describe_destination, describe_refusal
 from taskbell.errors import InputError, NotFoundError
 from taskbell.jsontext import Json
 from taskbell.model import Task
 from taskbell.model.times import write_time
 from taskbell.store import Store
-from taskbell.store.history import AttemptRow, DeliveryFilter, DeliveryRow, Page
-from taskbell.store.records import delivery_row_id, event_id
-from taskbell.text import quoted, storable
+from taskbell.store.history import DeliveryFilter, DeliveryRow, Page
+from taskbell.store.records import DeliveryState, delivery_row_id
+from taskbell.text import quoted, storable, suggestion
 
 LARGEST_PAGE = 1000
+#: A destination's pending deliveries are counted this far.
+PENDING_COUNTED = 1000
 
 _BATCH = 500
 #: An inbox page ends early once its bodies come to this.
@@ -44,6 +47,14 @@ def page_of(limit: int = 100, cursor: str | None = None, *, newest_first: bool =
     return Page(limit, int(cursor) if cursor else None, newest_first)
 
 
+def read_state(text: str | None) -> DeliveryState | None:
+    states: tuple[DeliveryState, ...] = get_args(DeliveryState)
+    found = next((state for state in states if state == (text or "").strip().lower()), None)
+    if text and found is None:
+        raise InputError(f"{quoted(text)} is not a delivery's state; {suggestion(text, states)}")
+    return found
+
+
 class Operations:
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -58,20 +69,28 @@ class Operations:
         return await assemble(self._store.events, stream.id, task_id, stream.length)
 
     async def deliveries(self, where: DeliveryFilter, page: Page) -> Listing:
+        """Under a filter by destination, kind or time, a page can be short and have a next."""
+        rows, after = await self._store.history.scan(where, page)
+        return Listing(list(map(describe, rows)), None if after is None else str(after))
+
+    async def search(self, where: DeliveryFilter, page: Page) -> Listing:
+        """Like `deliveries`, but it looks as far as it must to fill the page."""
         rows = await self._store.history.deliveries(where, replace(page, limit=page.limit + 1))
         shown = rows[: page.limit]
-        return Listing(
-            list(map(describe, shown)), str(shown[-1].id) if rows[page.limit :] else None
-        )
+        after = str(shown[-1].id) if rows[page.limit :] else None
+        return Listing(list(map(describe, shown)), after)
 
     async def delivery(self, delivery_id: str) -> Json:
-        [row] = await self._find([delivery_id])
-        attempts = (await self._store.history.attempts([row]))[row.id]
-        return describe(row) | {"attempts": list(map(describe_attempt, attempts))}
+        return (await self._add_attempts(await self.find([delivery_id])))[0]
+
+    async def with_attempts(self, where: DeliveryFilter) -> list[tuple[DeliveryRow, Json]]:
+        """For a filter that names a few."""
+        rows = await self._store.history.deliveries(where, Page(10 * LARGEST_PAGE))
+        return list(zip(rows, await self._add_attempts(rows), strict=True))
 
     async def only(self, delivery_ids: Sequence[str], where: DeliveryFilter) -> DeliveryFilter:
-        """Narrows a filter to these deliveries. Raises NotFoundError for one that is unknown."""
-        return replace(where, row_ids=[row.id for row in await self._find(delivery_ids)])
+        """Narrows a filter to these deliveries."""
+        return replace(where, row_ids=[row.id for row in await self.find(delivery_ids)])
 
     async def inbox(self, trigger_id: str | None, task_id: str | None, page: Page) -> Listing:
         one_more = replace(page, limit=page.limit + 1)
@@ -88,27 +107,51 @@ class Operations:
                 items.append(Notification(stored, event, None).provider_payload | about)
         return Listing(items, str(last.id) if last and last is not rows[-1].event else None)
 
-    def replay(self, where: DeliveryFilter) -> AsyncIterator[Step]:
-        """Dead letters, unless the filter names a state. They keep their ids and their order."""
-        return self._in_batches(
-            replace(where, state=where.state or "dead"), self._store.repairs.replay
+    async def refusals(self, trigger_id: str | None, page: Page) -> Listing:
+        """Each trigger's latest. There are few, so they are paged in memory."""
+        kept = [r for r in await self._store.stats.refusals() if trigger_id in (None, r[1][0])]
+        if page.newest_first:
+            kept = [r for r in reversed(kept) if page.after is None or r[0] < page.after]
+        else:
+            kept = [r for r in kept if r[0] > (page.after or 0)]
+        items = [describe_refusal(refusal) for _, refusal in kept[: page.limit]]
+        return Listing(items, str(kept[page.limit - 1][0]) if kept[page.limit :] else None)
+
+    async def destinations(self, limit: int, cursor: str | None = None) -> Listing:
+        """All of them, by name."""
+        rows = await self._store.stats.destinations_after(
+            storable(cursor or ""), limit + 1, PENDING_COUNTED
         )
+        items = list(map(describe_destination, rows[:limit]))
+        return Listing(items, items[-1]["name"] if rows[limit:] else None)
+
+    async def notable_destinations(self, limit: int) -> list[Json]:
+        """Those that need attention, and then the most recently used."""
+        rows = await self._store.stats.destinations(limit, PENDING_COUNTED)
+        return list(map(describe_destination, rows))
+
+    def replay(self, where: DeliveryFilter) -> AsyncIterator[Step]:
+        """They keep their ids and their order."""
+        return self._in_batches(_dead_unless_told(where), self._store.repairs.replay)
 
     def discard(self, where: DeliveryFilter) -> AsyncIterator[Step]:
-        """Dead letters, unless the filter names a state or the very deliveries."""
-        state = where.state or (None if where.row_ids else "dead")
-        return self._in_batches(replace(where, state=state), self._store.repairs.discard)
+        return self._in_batches(_dead_unless_told(where), self._store.repairs.discard)
 
     def retry_now(self, where: DeliveryFilter) -> AsyncIterator[Step]:
-        return self._in_batches(replace(where, state="pending"), self._store.repairs.retry_now)
+        if where.state not in (None, "pending"):
+            raise InputError(f"only what is pending can be retried; replay what is {where.state}")
+        state: DeliveryState | None = None if where.row_ids else "pending"
+        return self._in_batches(replace(where, state=state), self._store.repairs.retry_now)
 
     async def set_paused(self, destination: str, paused: bool) -> list[str]:
         """Takes a destination, or an endpoint's or a trigger's id. Returns the destinations."""
-        if found := await self._store.repairs.set_paused(storable(destination), paused):
+        if found := await self._store.repairs.set_paused(storable(destination.strip()), paused):
             return found
         raise NotFoundError(f"there is no destination {quoted(destination)}; list the destinations")
 
-    async def _find(self, delivery_ids: Sequence[str]) -> list[DeliveryRow]:
+    async def find(self, delivery_ids: Sequence[str]) -> list[DeliveryRow]:
+        """Raises NotFoundError for one that is unknown."""
+        delivery_ids = [given.strip().lower() for given in delivery_ids]
         if len(delivery_ids) > LARGEST_PAGE:
             raise InputError(f"at most {LARGEST_PAGE} ids can be given at once; use a filter")
         row_ids = [row_id for row_id in map(delivery_row_id, delivery_ids) if row_id]
@@ -122,16 +165,25 @@ class Operations:
             )
         return [found[wanted] for wanted in delivery_ids]
 
+    async def _add_attempts(self, rows: list[DeliveryRow]) -> list[Json]:
+        attempts = await self._store.history.attempts(rows)
+        return [describe(r) | {"attempts": [*map(describe_attempt, attempts[r.id])]} for r in rows]
+
     async def _in_batches(
         self, where: DeliveryFilter, repair: Callable[[list[DeliveryRow]], Awaitable[int]]
     ) -> AsyncIterator[Step]:
         changed = matched = 0
-        page = Page(_BATCH)
-        while rows := await self._store.history.deliveries(where, page):
-            changed += await repair(rows)
+        after: int | None = 0
+        while after is not None:
+            rows, after = await self._store.history.scan(where, Page(_BATCH, after))
+            changed += await repair(rows) if rows else 0
             matched += len(rows)
-            page = Page(_BATCH, rows[-1].id)
             yield Step(changed, matched - changed)
+
+
+def _dead_unless_told(where: DeliveryFilter) -> DeliveryFilter:
+    """A repair is for dead letters, unless its filter names a state or the very deliveries."""
+    return where if where.state or where.row_ids else replace(where, state="dead")
 
 
 async def finish(steps: AsyncIterator[Step]) -> Step:
@@ -139,26 +191,3 @@ async def finish(steps: AsyncIterator[Step]) -> Step:
     async for step in steps:
         last = step
     return last
-
-
-def describe(row: DeliveryRow) -> Json:
-    return {
-        "id": row.public_id,
-        "state": row.state,
-        "kind": row.kind,
-        "task_id": row.task_id or None,
-        "event_id": event_id(row.uid),
-        "trigger": row.trigger_id or None,
-        "target": row.target,
-        "destination": row.destination,
-        "accepted_at": write_time(row.accepted_at),
-        "attempt_count": row.attempts,
-        "last_attempt_at": row.attempted_at and write_time(row.attempted_at),
-        "next_attempt_at": row.due_at and write_time(row.due_at),
-        "status": row.status,
-        "reason": row.reason,
-    }
-
-
-def describe_attempt(attempt: AttemptRow) -> Json:
-    return attempt._asdict() | {"attempted_at": write_time(attempt.attempted_at)}

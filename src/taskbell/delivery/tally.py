@@ -10,15 +10,15 @@ from taskbell.store.stats import REFUSALS_KEPT, Health, Refusal, Stats
 #: The upper bounds, in seconds, of both histograms' buckets. A last one holds the rest.
 BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, 1800, 10800, 86400)
 
-_BUCKET_LABELS = (*map(str, BUCKETS), "+Inf")
+BUCKET_LABELS = (*map(str, BUCKETS), "+Inf")
 
 
 class Tally:
     """Counts have a name and one label, which is always from a bounded set.
 
     published; received, duplicates and handled by trigger; refused by "<trigger> <code>";
-    delivered, failed and dead by kind of target; attempt_seconds and delay_seconds by bucket,
-    with "sum".
+    api_refused by code; delivered, failed and dead by kind of target; attempt_seconds and
+    delay_seconds by bucket, with "sum".
     """
 
     def __init__(self, stats: Stats) -> None:
@@ -34,7 +34,7 @@ class Tally:
         self._counts[name, label] += amount
 
     def observe(self, name: str, seconds: float) -> None:
-        self._counts[name, _BUCKET_LABELS[bisect_left(BUCKETS, seconds)]] += 1
+        self._counts[name, BUCKET_LABELS[bisect_left(BUCKETS, seconds)]] += 1
         self._counts[name, "sum"] += seconds
 
     def health(self, destination: str) -> Health:
@@ -45,7 +45,7 @@ class Tally:
         self._refusals[refusal.trigger_id].append(refusal)
 
     async def flush(self) -> None:
-        """If the store fails, the counts wait for the next flush."""
+        """If the store fails, what was collected waits for the next flush."""
         async with self._flushing:
             counts, health = dict(self._counts), dict(self._health)
             refusals = [refusal for kept in self._refusals.values() for refusal in kept]
@@ -58,4 +58,22 @@ class Tally:
             except Exception:
                 for key, amount in counts.items():
                     self._counts[key] += amount
+                for name, earlier in health.items():
+                    self._health[name] = _joined(earlier, self._health.get(name))
+                for refusal in reversed(refusals):
+                    if len(kept := self._refusals[refusal.trigger_id]) < REFUSALS_KEPT:
+                        kept.appendleft(refusal)
                 raise
+
+
+def _joined(earlier: Health, later: Health | None) -> Health:
+    if later is None:
+        return earlier
+    return Health(
+        earlier.delivered + later.delivered,
+        earlier.failed + later.failed,
+        max(earlier.delivered_at, later.delivered_at),
+        max(earlier.failed_at, later.failed_at),
+        later.last_reason or earlier.last_reason,
+        later.breaker_until,
+    )

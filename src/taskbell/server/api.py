@@ -11,9 +11,18 @@ from starlette.exceptions import HTTPException
 from taskbell import asgi, jsontext
 from taskbell.asgi import PROBLEM_TYPE, HttpError
 from taskbell.engine import Engine
-from taskbell.errors import InputError, TaskbellError
+from taskbell.errors import InputError, NotFoundError, TaskbellError
 from taskbell.jsontext import Json
-from taskbell.server import deliveries, health, publish, schemas, tasks
+from taskbell.server import (
+    dashboard,
+    deliveries,
+    destinations,
+    health,
+    metrics,
+    publish,
+    schemas,
+    tasks,
+)
 from taskbell.server.apikeys import ApiKeys
 from taskbell.text import printable
 
@@ -21,6 +30,7 @@ _PROBLEM: Json = {
     "description": "A problem document",
     "content": {PROBLEM_TYPE: {"schema": schemas.Problem.model_json_schema()}},
 }
+_NO_PAGE = NotFoundError("the dashboard has no such page")
 
 
 class Api(FastAPI):
@@ -35,7 +45,8 @@ class Api(FastAPI):
             generate_unique_id_function=lambda route: route.name,
         )
         self.state.engine, self.state.api_keys = engine, keys
-        for router in (tasks.router, deliveries.router, health.router):
+        parts = (tasks, deliveries, destinations, metrics, health)
+        for router in (*(part.router for part in parts), *dashboard.ROUTERS):
             self.include_router(router)
         for kind in (TaskbellError, RequestValidationError, HTTPException, Exception):
             self.add_exception_handler(kind, _as_problem)
@@ -48,6 +59,10 @@ class Api(FastAPI):
 
 async def _as_problem(request: Request, raised: Exception) -> Response:
     error = _translate(raised)
+    if dashboard.is_dashboard(request):
+        missing = isinstance(raised, HTTPException) and raised.status_code == 404
+        return dashboard.error_page(request, _NO_PAGE if missing else error)
+    request.app.state.engine.tally.count("api_refused", error.code)
     body, headers = jsontext.encode(asgi.problem(error)), dict(asgi.headers_for(error))
     return Response(body, error.status, headers, PROBLEM_TYPE)
 

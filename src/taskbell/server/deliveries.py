@@ -1,11 +1,11 @@
 """Routes for the history of deliveries, and for repairing them."""
 
-from fastapi import APIRouter, Request, Response
-from fastapi.exceptions import RequestValidationError
-from pydantic import ValidationError
+from collections.abc import AsyncIterator, Callable
+from datetime import UTC, datetime
 
-from taskbell.model.times import utc
-from taskbell.operations import Operations, finish
+from fastapi import APIRouter, Request, Response
+
+from taskbell.operations import Operations, Step, finish
 from taskbell.server import schemas
 from taskbell.server.web import (
     NEEDS_KEY,
@@ -13,7 +13,7 @@ from taskbell.server.web import (
     ThePage,
     json_response,
     list_response,
-    read_bytes,
+    read_model,
     takes,
 )
 from taskbell.store.history import DeliveryFilter
@@ -33,6 +33,7 @@ async def list_deliveries(
     destination: str | None = None,
     kind: str | None = None,
 ) -> Response:
+    """With `destination` or `kind`, a page can be short, even empty, and still have a `next`."""
     where = DeliveryFilter(state, task_id or None, destination or None, kind or None)
     return list_response(await engine.operations.deliveries(where, page))
 
@@ -40,9 +41,19 @@ async def list_deliveries(
 @router.post("/replay", response_model=schemas.Repaired, openapi_extra=_TAKES_SELECTION)
 async def replay_deliveries(request: Request, engine: TheEngine) -> Response:
     """Sends dead letters again, in order and under their first ids. `{}` selects them all."""
-    operations = engine.operations
-    done = await finish(operations.replay(await _selection(request, operations)))
-    return json_response(done._asdict())
+    return await _repair(request, engine.operations, engine.operations.replay)
+
+
+@router.post("/discard", response_model=schemas.Repaired, openapi_extra=_TAKES_SELECTION)
+async def discard_deliveries(request: Request, engine: TheEngine) -> Response:
+    """Gives up on dead letters, or with `state` or `ids` on pending ones. A replay undoes it."""
+    return await _repair(request, engine.operations, engine.operations.discard)
+
+
+@router.post("/retry", response_model=schemas.Repaired, openapi_extra=_TAKES_SELECTION)
+async def retry_deliveries(request: Request, engine: TheEngine) -> Response:
+    """Has pending deliveries tried now, whatever their backoff and their breaker say."""
+    return await _repair(request, engine.operations, engine.operations.retry_now)
 
 
 @router.get("/{delivery_id}", response_model=schemas.DeliveryWithAttempts)
@@ -50,11 +61,18 @@ async def get_delivery(delivery_id: str, engine: TheEngine) -> Response:
     return json_response(await engine.operations.delivery(delivery_id))
 
 
-async def _selection(request: Request, operations: Operations) -> DeliveryFilter:
-    try:
-        given = schemas.Selection.model_validate_json(await read_bytes(request))
-    except ValidationError as error:
-        raise RequestValidationError(error.errors()) from None
-    since, until = (utc(time).timestamp() if time else None for time in (given.since, given.until))
+async def _repair(
+    request: Request,
+    operations: Operations,
+    repair: Callable[[DeliveryFilter], AsyncIterator[Step]],
+) -> Response:
+    given = await read_model(request, schemas.Selection)
+    since, until = (time and _seconds(time) for time in (given.since, given.until))
     where = DeliveryFilter(given.state, given.task_id, given.destination, given.kind, since, until)
-    return where if given.ids is None else await operations.only(given.ids, where)
+    if given.ids is not None:
+        where = await operations.only(given.ids, where)
+    return json_response((await finish(repair(where)))._asdict())
+
+
+def _seconds(time: datetime) -> float:
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()

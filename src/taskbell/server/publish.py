@@ -29,6 +29,7 @@ async def publish(
         entries, is_batch = _read(engine, asgi.as_utf8(body.inflated, headers), headers)
         receipts = await engine.outbox.publish(entries, headers.get("idempotency-key"))
     except TaskbellError as error:
+        engine.tally.count("api_refused", error.code)
         await asgi.refuse(send, error)
         return
     items: list[Json] = [{"status": r.status, "id": event_id(r.uid)} for r in receipts]

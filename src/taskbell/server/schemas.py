@@ -5,7 +5,9 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from taskbell.operations import PENDING_COUNTED
 from taskbell.store.records import DeliveryState
+from taskbell.store.stats import Condition
 
 T = TypeVar("T")
 
@@ -96,6 +98,36 @@ class Selection(BaseModel):
 class Repaired(BaseModel):
     changed: int
     skipped: int
+
+
+class Destination(BaseModel):
+    name: str
+    state: Condition
+    pending: int = Field(description=f"Counted up to {PENDING_COUNTED}")
+    delivered: int
+    failed: int = Field(description="Attempts")
+    last_delivered_at: str | None
+    last_failed_at: str | None
+    last_failure: str | None
+    next_probe_at: str | None = Field(description="Set while its breaker is open")
+
+
+class NamedDestination(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    destination: str = Field(description="Its name, or the id of an endpoint or a trigger")
+
+
+class ChangedDestinations(BaseModel):
+    destinations: list[str]
+
+
+class Refusal(BaseModel):
+    trigger: str
+    refused_at: str
+    code: str
+    reason: str
+    peer: str | None
 
 
 class Received(BaseModel):

@@ -80,6 +80,13 @@ async def list_inbox(
     return list_response(await engine.operations.inbox(trigger or None, task_id or None, page))
 
 
+@router.get("/inbox/refusals", response_model=schemas.Items[schemas.Refusal])
+async def list_refusals(page: ThePage, engine: TheEngine, trigger: str | None = None) -> Response:
+    """The latest requests that each trigger refused, and why."""
+    await engine.tally.flush()
+    return list_response(await engine.operations.refusals(trigger or None, page))
+
+
 @router.get("/inbox/{trigger}/tasks/{task_id:path}", response_model=dict[str, Any])
 async def get_received_task(trigger: str, task_id: str, engine: TheEngine) -> Response:
     """The remote task, assembled from its pushes, as A2A 1.0 JSON."""

@@ -1,15 +1,20 @@
 """What the FastAPI routes share."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
+from pydantic import BaseModel, ValidationError
 
 from taskbell import asgi, jsontext
 from taskbell.engine import Engine
 from taskbell.operations import LARGEST_PAGE, Listing, page_of
 from taskbell.server.apikeys import ApiKeys
 from taskbell.store.history import Page
+
+Model = TypeVar("Model", bound=BaseModel)
+Limit = Annotated[int, Query(ge=1, le=LARGEST_PAGE)]
 
 
 async def _engine(request: Request) -> Engine:
@@ -18,7 +23,7 @@ async def _engine(request: Request) -> Engine:
 
 
 async def _page(
-    limit: Annotated[int, Query(ge=1, le=LARGEST_PAGE)] = 100,
+    limit: Limit = 100,
     cursor: Annotated[str | None, Query(pattern=r"^[0-9]{0,18}$")] = None,
 ) -> Page:
     return page_of(limit, cursor)
@@ -46,6 +51,13 @@ async def read_json(request: Request) -> Any:
     return jsontext.parse(
         await read_bytes(request), request.app.state.engine.settings.limits.nesting
     )
+
+
+async def read_model(request: Request, model: type[Model]) -> Model:
+    try:
+        return model.model_validate_json(await read_bytes(request))
+    except ValidationError as error:
+        raise RequestValidationError(error.errors()) from None
 
 
 def takes(schema: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Prunes every table, in transactions small enough not to hold up other writes."""
 
 from functools import partial
+from itertools import takewhile
 
 from taskbell.store import statements
 from taskbell.store.context import Context
@@ -21,9 +22,11 @@ class Retention:
         now = self._clock.now()
         cutoff = now - retention
         # A stream that can't go yet is looked at again after a tenth of the retention.
-        prune_streams = partial(_prune_streams, cutoff=cutoff, again=cutoff + retention / 10)
-        while await self._db.write(prune_streams):
-            pass
+        again = cutoff + retention / 10
+        reached: dict[int, int] | None = {}
+        while reached is not None:
+            work = partial(_prune_streams, cutoff=cutoff, again=again, reached=reached)
+            reached = await self._db.write(work)
         bounds = {
             "expired_seen": now,
             "expired_notes": now,
@@ -38,8 +41,15 @@ class Retention:
                 pass
 
 
-async def _prune_streams(tx: Transaction, cutoff: float, again: float) -> bool:
-    """A task goes whole or not at all, since a fold needs every event. A topic is trimmed."""
+async def _prune_streams(
+    tx: Transaction, cutoff: float, again: float, reached: dict[int, int]
+) -> dict[int, int] | None:
+    """A task goes whole or not at all, since a fold needs every event. A topic is trimmed.
+
+    `reached` says how far each topic has been looked through, so that an old backlog is passed
+    once. Returns it brought up to date, or None when nothing is left to look at.
+    """
+    reached = dict(reached)
     candidates = await tx.run(SQL["lock_candidates"], cutoff)
     lanes = await tx.run(SQL["lock_lanes"], batch=[row[:1] for row in candidates])
     awaited = await tx.run(SQL["awaited"], batch=[(row[0], row[2]) for row in candidates if row[2]])
@@ -54,10 +64,12 @@ async def _prune_streams(tx: Transaction, cutoff: float, again: float) -> bool:
         if budget <= 0:
             break
         if not task_id:
-            old = await tx.run(SQL["old_events_of_topic"], stream_id, cutoff, budget)
-            events += old
-            budget -= len(old)
-            if old:
+            after = reached.get(stream_id, 0)
+            front = await tx.run(SQL["front_of_topic"], stream_id, after, cutoff, budget)
+            if old := list(takewhile(lambda event: event[2] < cutoff, front)):
+                events += [event[:1] for event in old if not event[3]]
+                budget -= len(old)
+                reached[stream_id] = old[-1][1]
                 continue  # It is looked at again at once, until it has no more.
         if updated_at < cutoff and stream_id not in in_use:
             streams.append((stream_id,))
@@ -71,4 +83,4 @@ async def _prune_streams(tx: Transaction, cutoff: float, again: float) -> bool:
     for name in ("delete_lanes", "delete_targets", "delete_streams"):
         await tx.run(SQL[name], batch=streams)
     await tx.run(SQL["postpone"], batch=postponed)
-    return bool(candidates)
+    return reached if candidates else None

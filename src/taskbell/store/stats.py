@@ -2,17 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from taskbell.store import statements
 from taskbell.store.context import Context
-from taskbell.store.database import Transaction
+from taskbell.store.database import Row, Transaction
+from taskbell.store.records import DeliveryState
 from taskbell.store.repairs import SQL as REPAIRS
 
 SQL = statements.load("stats")
 
 TOTALS = 0  # In place of a minute.
 REFUSALS_KEPT = 200  # For each trigger, so that a flood on one doesn't hide another's.
+#: Counting takes time, so a page counts this many deliveries in one state and no more.
+COUNTED_AT_ONCE = 10_000
+
+_ALL = 2**62
+#: An open breaker with anything behind it is probed, and so reported again, well within this.
+_BREAKER_SILENCE = 120
+
+
+#: In the order in which they need an operator.
+Condition = Literal["breaker-open", "failing", "paused", "healthy", "unused"]
 
 
 class Count(NamedTuple):
@@ -46,6 +57,16 @@ class DestinationRow(NamedTuple):
     #: Set while the breaker is open: when it lets the next probe through.
     breaker_until: float | None
     pending: int
+
+    @property
+    def state(self) -> Condition:
+        if self.paused:
+            return "paused"
+        if self.breaker_until is not None:
+            return "breaker-open"
+        if self.failed_at > self.delivered_at:
+            return "failing"
+        return "healthy" if self.delivered else "unused"
 
 
 class Refusal(NamedTuple):
@@ -84,10 +105,24 @@ class Stats:
         await self._db.write(work)
 
     async def sample_backlog(self) -> None:
-        """Records this minute's backlog for the charts. A minute with no record had none."""
-        if backlog := await self.backlog():
-            minute = int(self._clock.now() // 60)
-            await self._db.change(SQL["set_gauge"], minute, "backlog", float(backlog))
+        """Counts all that waits, for `size_of` and the charts. A minute with no record had none."""
+        backlog, dead = await self.backlog(), await self.dead_letters(_ALL)
+        gauges = [(int(self._clock.now() // 60), "backlog", backlog)] if backlog else []
+        for state, size in (("pending", backlog), ("dead", dead)):
+            gauges += [(TOTALS, f"now_{state}", size)] if size >= COUNTED_AT_ONCE else []
+        for minute, name, size in gauges:
+            await self._db.change(SQL["set_gauge"], minute, name, float(size))
+
+    async def size_of(self, state: Literal["pending", "dead"]) -> int:
+        """Exact below COUNTED_AT_ONCE. From there on, as of the last `sample_backlog`."""
+        size = await self._count(state, COUNTED_AT_ONCE)
+        if size == COUNTED_AT_ONCE and (rows := await self._db.query(SQL["gauge"], f"now_{state}")):
+            return int(rows[0][0])
+        return size
+
+    async def series(self, first_minute: int, step: int) -> list[Count]:
+        """Summed over `step` minutes each. In place of a minute stands the step's number."""
+        return [Count(*row) for row in await self._db.query(SQL["series"], first_minute, step)]
 
     async def counts(self, first_minute: int = TOTALS, last_minute: int = TOTALS) -> list[Count]:
         return [
@@ -98,15 +133,44 @@ class Stats:
         return [(row[0], Refusal(*row[1:])) for row in await self._db.query(SQL["refusals"])]
 
     async def backlog(self) -> int:
-        return int((await self._db.query(SQL["backlog"]))[0][0])
+        return await self._count("pending", _ALL)
 
     async def oldest_pending(self) -> float | None:
         rows = await self._db.query(REPAIRS["oldest_pending"])
         return rows[0][0] if rows else None
 
     async def dead_letters(self, at_most: int) -> int:
-        return int((await self._db.query(SQL["count_dead"], at_most))[0][0])
+        return await self._count("dead", at_most)
+
+    async def troubled(self) -> tuple[int, int]:
+        """How many destinations are paused, and how many are behind an open breaker."""
+        [row] = await self._db.query(SQL["count_troubled"], self._clock.now() - _BREAKER_SILENCE)
+        return row[0], row[1]
 
     async def destinations(self, limit: int, count_at_most: int) -> list[DestinationRow]:
-        rows = await self._db.query(SQL["destinations"], limit, count_at_most)
-        return [DestinationRow(row[0], bool(row[1]), *row[2:]) for row in rows]
+        """Those that need attention come first; the rest are the most recently used."""
+        rows = await self._describe(
+            await self._db.query(SQL["notable_names"], limit), count_at_most
+        )
+        rank = get_args(Condition).index
+        rows.sort(key=lambda row: (rank(row.state), -max(row.delivered_at, row.failed_at)))
+        return rows[:limit]
+
+    async def destinations_after(
+        self, name: str, limit: int, count_at_most: int
+    ) -> list[DestinationRow]:
+        """In the order of their names."""
+        return await self._describe(await self._db.query(SQL["names"], name, limit), count_at_most)
+
+    async def _describe(self, names: list[Row], count_at_most: int) -> list[DestinationRow]:
+        silent_since = self._clock.now() - _BREAKER_SILENCE
+        found = {}
+        for row in await self._db.query(SQL["destinations"], count_at_most, batch=names):
+            described = DestinationRow(row[0], bool(row[1]), *row[2:])
+            if (described.breaker_until or 0) <= silent_since:
+                described = described._replace(breaker_until=None)
+            found[described.name] = described
+        return [found[row[0]] for row in names]
+
+    async def _count(self, state: DeliveryState, at_most: int) -> int:
+        return int((await self._db.query(SQL["count_state"], state, at_most))[0][0])

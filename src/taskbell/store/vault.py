@@ -4,19 +4,26 @@ import base64
 import hashlib
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from cryptography.fernet import Fernet, InvalidToken
 
 from taskbell.errors import ConfigError, KeysUnavailableError
-from taskbell.store.database import Database
+from taskbell.store.database import Database, Row
 from taskbell.store.statements import Statement
 from taskbell.text import read_file
 
 _LABEL_LENGTH = 4
-_SEALED_TABLES = ("taskbell_targets", "taskbell_keys", "taskbell_calls")
+#: Each with a value below all of its ids.
+_SEALED_TABLES = {"taskbell_targets": 0, "taskbell_keys": "", "taskbell_calls": ""}
+_FIND = f"""
+    SELECT id, CASE WHEN substr(sealed, 1, {_LABEL_LENGTH}) <> $2 THEN sealed END FROM {{}}
+    WHERE id > $1 ORDER BY id LIMIT 256"""
+# Matching on the old value leaves alone a row that has been changed meanwhile.
+_UPDATE = """-- batch: was bytea, becomes bytea
+    UPDATE {} SET sealed = b.becomes FROM batch b WHERE id BETWEEN $1 AND $2 AND sealed = b.was"""
 HOW_TO_MAKE_A_KEY = "make one with `taskbell keys secret`"
 
 
@@ -49,30 +56,31 @@ class Vault:
     async def reseal(self, db: Database) -> tuple[int, int]:
         """Moves every secret to the newest key. Counts those moved, and those no key opens."""
         moved = unreadable = 0
-        for table in _SEALED_TABLES:
-            find, update = _reseal_statements(table)
-            after: object = 0 if table == "taskbell_targets" else ""
-            while rows := await db.query(find, after, self._newest):
-                after, changes = rows[-1][0], []
-                for _, sealed in rows:
-                    with suppress(KeysUnavailableError):
-                        changes.append((sealed, self.seal(self.open(sealed))))
-                await db.change(update, rows[0][0], after, batch=changes)
-                moved += len(changes)
-                unreadable += len(rows) - len(changes)
+        async for table, rows in self._under_other_keys(db):
+            changes = []
+            for _, sealed in rows:
+                with suppress(KeysUnavailableError):
+                    changes.append((sealed, self.seal(self.open(sealed))))
+            if changes:
+                update = Statement(_UPDATE.format(table))
+                await db.change(update, rows[0][0], rows[-1][0], batch=changes)
+            moved += len(changes)
+            unreadable += len(rows) - len(changes)
         return moved, unreadable
 
+    async def audit(self, db: Database) -> tuple[int, int]:
+        """Counts the secrets under one of our older keys, and those under a key that we lack."""
+        older = unknown = 0
+        async for _, rows in self._under_other_keys(db):
+            known = sum(sealed[:_LABEL_LENGTH] in self._fernets for _, sealed in rows)
+            older, unknown = older + known, unknown + len(rows) - known
+        return older, unknown
 
-def _reseal_statements(table: str) -> tuple[Statement, Statement]:
-    find = f"""
-        SELECT id, sealed FROM {table}
-        WHERE id > $1 AND length(sealed) > 0 AND substr(sealed, 1, {_LABEL_LENGTH}) <> $2
-        ORDER BY id LIMIT 64"""
-    # Matching on the old value leaves alone a row that has been changed meanwhile.
-    update = f"""-- batch: was bytea, becomes bytea
-        UPDATE {table} SET sealed = b.becomes FROM batch b
-        WHERE id BETWEEN $1 AND $2 AND sealed = b.was"""
-    return Statement(find), Statement(update)
+    async def _under_other_keys(self, db: Database) -> AsyncIterator[tuple[str, list[Row]]]:
+        for table, after in _SEALED_TABLES.items():
+            while rows := await db.query(Statement(_FIND.format(table)), after, self._newest):
+                after = rows[-1][0]
+                yield table, [row for row in rows if row[1]]
 
 
 def new_key() -> str:

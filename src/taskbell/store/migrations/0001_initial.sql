@@ -131,6 +131,8 @@ CREATE TABLE taskbell_destinations (
 );
 CREATE INDEX taskbell_destinations_by_age ON taskbell_destinations (updated_at);
 CREATE INDEX taskbell_destinations_paused ON taskbell_destinations (name) WHERE paused;
+CREATE INDEX taskbell_destinations_broken ON taskbell_destinations (breaker_until)
+    WHERE breaker_until IS NOT NULL;
 
 -- Events published inside a caller's transaction, until a node moves them into their streams.
 CREATE TABLE taskbell_staged (                                                         -- postgres

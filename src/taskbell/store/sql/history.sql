@@ -2,19 +2,21 @@
 SELECT d.id, e.uid, d.state, e.kind, s.task_id, s.trigger_id, t.name, l.destination, e.accepted_at,
     d.attempts, d.attempted_at, d.duration, d.status, d.reason, d.answer,
     CASE WHEN d.state = 'pending' AND l.lease IS NULL THEN l.due_at END,
-    d.lane_id, t.id, t.state
-FROM taskbell_deliveries d
-CROSS JOIN taskbell_events e ON e.id = d.event_id                                      -- sqlite
+    d.lane_id, t.id, t.state, e.stream_id, e.position
+FROM {walked} d
 CROSS JOIN taskbell_lanes l ON l.id = d.lane_id                                        -- sqlite
-JOIN taskbell_events e ON e.id = d.event_id                                            -- postgres
+CROSS JOIN taskbell_targets t ON t.id = l.target_id                                    -- sqlite
+CROSS JOIN taskbell_events e ON e.id = d.event_id                                      -- sqlite
+CROSS JOIN taskbell_streams s ON s.id = l.stream_id                                    -- sqlite
 JOIN taskbell_lanes l ON l.id = d.lane_id                                              -- postgres
-JOIN taskbell_streams s ON s.id = l.stream_id
-JOIN taskbell_targets t ON t.id = l.target_id
+JOIN taskbell_targets t ON t.id = l.target_id                                          -- postgres
+JOIN taskbell_events e ON e.id = d.event_id                                            -- postgres
+JOIN taskbell_streams s ON s.id = l.stream_id                                          -- postgres
 
 -- name: received
-SELECT s.trigger_id, s.task_id, e.id, e.position, e.uid, e.kind, e.dialect, e.sender, e.traceparent,
-    e.accepted_at, CASE WHEN length(e.body) <= 8192 THEN e.body END
-FROM taskbell_events e
+SELECT e.id, e.position, e.uid, e.kind, e.dialect, e.sender, e.traceparent, e.accepted_at,
+    CASE WHEN length(e.body) <= 8192 THEN e.body END, s.trigger_id, s.task_id
+FROM {walked} e
 CROSS JOIN taskbell_streams s ON s.id = e.stream_id                                    -- sqlite
 JOIN taskbell_streams s ON s.id = e.stream_id                                          -- postgres
 
@@ -23,8 +25,3 @@ JOIN taskbell_streams s ON s.id = e.stream_id                                   
 SELECT a.delivery_id, a.number, a.attempted_at, a.duration, a.status, a.reason, a.answer
 FROM batch b JOIN taskbell_attempts a ON a.delivery_id = b.delivery_id
 ORDER BY a.delivery_id, a.number
-
--- name: plan_each_time
--- Which index suits a listing depends on the values: few are dead, and most are delivered.
-SET LOCAL plan_cache_mode = force_custom_plan                                          -- postgres
-SELECT 1                                                                               -- sqlite

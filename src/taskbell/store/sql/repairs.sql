@@ -64,5 +64,8 @@ WHERE x.breaker_until IS NOT NULL AND NOT x.paused AND x.updated_at > $1 - CAST(
 LIMIT 500
 
 -- name: oldest_pending
+-- A range, where equality would let the planner walk all deliveries in the order of their ids.
 SELECT e.accepted_at FROM taskbell_events e
-WHERE e.id = (SELECT event_id FROM taskbell_deliveries WHERE state = 'pending' ORDER BY id LIMIT 1)
+WHERE e.id = (
+    SELECT event_id FROM taskbell_deliveries
+    WHERE state BETWEEN 'pending' AND 'pending' ORDER BY state, id LIMIT 1)

@@ -22,16 +22,13 @@ UPDATE taskbell_streams AS s SET review_at = b.review_at FROM batch b WHERE s.id
 -- batch: stream_id bigint
 SELECT e.id FROM batch b JOIN taskbell_events e ON e.stream_id = b.stream_id
 
--- name: old_events_of_topic
-SELECT e.id FROM taskbell_events e
-WHERE e.stream_id = $1 AND e.accepted_at < $2
-    AND e.position < coalesce((
-        SELECT position FROM taskbell_events
-        WHERE stream_id = $1 AND accepted_at >= $2 ORDER BY position LIMIT 1), 9223372036854775807)
-    AND NOT EXISTS (
-        SELECT 1 FROM taskbell_deliveries d WHERE d.event_id = e.id
-            AND (d.state || '' = 'pending' OR d.state || '' = 'dead' AND d.attempted_at >= $2))
-ORDER BY e.position LIMIT $3
+-- name: front_of_topic
+-- The last column says that a delivery still needs the event.
+SELECT e.id, e.position, e.accepted_at, EXISTS (
+    SELECT 1 FROM taskbell_deliveries d WHERE d.event_id = e.id
+        AND (d.state || '' = 'pending' OR d.state || '' = 'dead' AND d.attempted_at >= $3))
+FROM taskbell_events e WHERE e.stream_id = $1 AND e.position > $2
+ORDER BY e.position LIMIT $4
 
 -- name: delete_attempts
 -- batch: event_id bigint

@@ -36,22 +36,51 @@ SELECT id, trigger_id, refused_at, code, reason, peer FROM taskbell_refusals ORD
 -- name: counts
 SELECT minute, name, label, value FROM taskbell_counts WHERE minute BETWEEN $1 AND $2
 
--- name: backlog
-SELECT count(*) FROM taskbell_deliveries WHERE state = 'pending'
+-- name: series
+SELECT (minute - $1) / $2, name, label,
+    CASE WHEN name = 'backlog' THEN max(value) ELSE sum(value) END
+FROM taskbell_counts WHERE minute >= $1 GROUP BY 1, 2, 3
 
--- name: count_dead
-SELECT count(*) FROM (SELECT 1 FROM taskbell_deliveries WHERE state = 'dead' LIMIT $1) AS some_dead
+-- name: gauge
+SELECT value FROM taskbell_counts WHERE minute = 0 AND name = $1 AND label = ''
+
+-- name: count_state
+SELECT count(*) FROM (
+    SELECT 1 FROM taskbell_deliveries WHERE state BETWEEN $1 AND $1 ORDER BY state, id LIMIT $2
+) AS some_of_them
+
+-- name: count_troubled
+SELECT (SELECT count(*) FROM taskbell_destinations WHERE paused),
+    (SELECT count(*) FROM taskbell_destinations WHERE breaker_until > $1)
+
+-- name: notable_names
+SELECT * FROM (SELECT name FROM taskbell_destinations WHERE paused ORDER BY name LIMIT $1) AS paused
+UNION SELECT * FROM (
+    SELECT name FROM taskbell_destinations WHERE breaker_until IS NOT NULL
+    ORDER BY breaker_until DESC LIMIT $1) AS broken
+UNION SELECT * FROM (
+    SELECT name FROM taskbell_destinations ORDER BY updated_at DESC LIMIT $1) AS recent
+UNION SELECT destination FROM taskbell_targets WHERE stream_id = 0 AND state <> 'removed'
+
+-- name: names
+-- An endpoint or a handler is listed before its first attempt too.
+SELECT * FROM (
+    SELECT name FROM taskbell_destinations WHERE name > $1 ORDER BY name LIMIT $2) AS tried
+UNION SELECT destination FROM taskbell_targets
+    WHERE stream_id = 0 AND state <> 'removed' AND destination > $1
+ORDER BY 1 LIMIT $2
 
 -- name: destinations
--- Those that need attention come first; the rest are the most recently used.
-SELECT name, paused, delivered, failed, delivered_at, failed_at, last_reason, breaker_until,
+-- batch: name text
+SELECT b.name, d.paused, coalesce(d.delivered, 0), coalesce(d.failed, 0),
+    coalesce(d.delivered_at, 0), coalesce(d.failed_at, 0), d.last_reason, d.breaker_until,
     (SELECT count(*) FROM (
-        SELECT 1 FROM taskbell_lanes l CROSS JOIN taskbell_deliveries q
-        INDEXED BY taskbell_deliveries_queue                                           -- sqlite
-        WHERE l.destination = d.name AND l.due_at IS NOT NULL
-            AND q.lane_id = l.id AND q.state = 'pending' LIMIT $2) AS some_pending)
-FROM (
-    SELECT * FROM taskbell_destinations WHERE paused
-    UNION SELECT * FROM (SELECT * FROM taskbell_destinations ORDER BY updated_at DESC LIMIT $1) AS r
-) AS d
-ORDER BY paused DESC, failed_at > delivered_at DESC, updated_at DESC
+        SELECT 1 FROM taskbell_lanes l
+        CROSS JOIN taskbell_deliveries q INDEXED BY taskbell_deliveries_queue          -- sqlite
+            ON q.lane_id = l.id AND q.state = 'pending'                                -- sqlite
+        CROSS JOIN LATERAL (                                                           -- postgres
+            SELECT 1 FROM taskbell_deliveries                                          -- postgres
+            WHERE lane_id BETWEEN l.id AND l.id AND state = 'pending'                  -- postgres
+            ORDER BY lane_id, id LIMIT $1) q                                           -- postgres
+        WHERE l.destination = b.name AND l.due_at IS NOT NULL LIMIT $1) AS some_pending)
+FROM batch b LEFT JOIN taskbell_destinations d ON d.name = b.name

@@ -1,0 +1,76 @@
+"""What the dashboard's buttons do. Each ends by sending the browser back where it came from."""
+
+import time
+from collections.abc import AsyncIterator
+from typing import Literal
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, Response
+from fastapi.responses import StreamingResponse
+from starlette.datastructures import QueryParams
+
+from taskbell.errors import UnavailableError
+from taskbell.operations import Step
+from taskbell.server.dashboard.filters import filter_from
+from taskbell.server.dashboard.rendering import HEADERS, link, redirect, render
+from taskbell.server.dashboard.visits import TheForm, TheVisit, Visit, own_page
+
+router = APIRouter(prefix="/ui", include_in_schema=False)
+
+#: Work that takes longer than this reports its progress, and again as often.
+REPORT_EVERY = 1.0
+
+_REPORTS_GO_HERE = "<!-- reports -->"
+
+
+@router.post("/deliveries/{action}")
+async def repair(
+    action: Literal["replay", "discard", "retry"], visit: TheVisit, form: TheForm
+) -> Response:
+    """Acts on the ticked deliveries, or with `all` on whatever the form's filter matches."""
+    operations, now = visit.engine.operations, visit.engine.clock.now()
+    where = filter_from(form, now)
+    if "all" not in form:
+        where = await operations.only(form.getlist("id"), where)
+    begin = {"replay": operations.replay, "discard": operations.discard}
+    steps = begin.get(action, operations.retry_now)(where)
+
+    report_at, step = time.monotonic() + REPORT_EVERY, Step(0, 0)
+    async for step in steps:
+        if time.monotonic() >= report_at:
+            page = _progress(visit, form, action, step, steps)
+            return StreamingResponse(page, 200, HEADERS, "text/html")
+    return redirect(_back(form, action, step))
+
+
+@router.post("/destinations/{action}")
+async def set_paused(
+    action: Literal["pause", "resume"], visit: TheVisit, form: TheForm
+) -> Response:
+    changed = await visit.engine.operations.set_paused(
+        form.get("destination", ""), action == "pause"
+    )
+    return redirect(_back(form, action, Step(len(changed), 0)))
+
+
+async def _progress(
+    visit: Visit, form: QueryParams, action: str, step: Step, steps: AsyncIterator[Step]
+) -> AsyncIterator[str]:
+    """A page that grows as the work goes on. The stylesheet shows only its last report."""
+    head, tail = (await visit.render("progress", action=action)).split(_REPORTS_GO_HERE)
+    yield head + render("report", step=step)
+    report_at = time.monotonic() + REPORT_EVERY
+    try:
+        async for step in steps:
+            if time.monotonic() >= report_at:
+                report_at = time.monotonic() + REPORT_EVERY
+                yield render("report", step=step)
+    except UnavailableError:
+        yield render("report", step=step, back=own_page(form.get("back")), failed=True) + tail
+    else:
+        yield render("report", step=step, back=_back(form, action, step)) + tail
+
+
+def _back(form: QueryParams, action: str, step: Step) -> str:
+    path, _, query = own_page(form.get("back")).partition("?")
+    return link(path, dict(parse_qsl(query)), did=action, **step._asdict())

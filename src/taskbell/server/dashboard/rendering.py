@@ -1,0 +1,94 @@
+"""Templates, and the headers that every page is sent with."""
+
+import hashlib
+from collections.abc import Mapping
+from datetime import datetime
+from importlib.resources import files
+from typing import NamedTuple
+from urllib.parse import urlencode
+
+from fastapi import Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from jinja2 import Environment, PackageLoader
+from markupsafe import Markup
+
+from taskbell import readable
+from taskbell.model.times import write_time
+from taskbell.operations import PENDING_COUNTED
+from taskbell.text import printable
+
+HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self';"
+        " base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+#: They tell one page what the action before it did, so links leave them behind.
+_NEWS = {"did": None, "changed": None, "skipped": None}
+
+
+class Asset(NamedTuple):
+    content: bytes
+    media_type: str
+
+
+ASSETS = {
+    name: Asset((files(__package__) / "assets" / name).read_bytes(), media_type)
+    for name, media_type in (("style.css", "text/css"), ("icon.svg", "image/svg+xml"))
+}
+
+
+def render(template: str, **values: object) -> str:
+    return _templates.get_template(f"{template}.html").render(values)
+
+
+def html(page: str, status: int = 200) -> Response:
+    return HTMLResponse(page, status, HEADERS)
+
+
+def redirect(address: str) -> Response:
+    return RedirectResponse(address, 303, HEADERS)
+
+
+def link(path: str, query: Mapping[str, object] | None = None, /, **changes: object) -> str:
+    fields = {**(query or {}), **_NEWS, **changes}
+    given = {name: value for name, value in fields.items() if value not in (None, "")}
+    return f"{path}?{urlencode(given, errors='replace')}" if given else path
+
+
+def _asset(name: str) -> str:
+    return f"/ui/assets/{name}?{hashlib.sha256(ASSETS[name].content).hexdigest()[:8]}"
+
+
+def _visible(value: object) -> object:
+    """Escaping stops markup. This stops the marks that would reorder or hide text."""
+    is_plain = isinstance(value, str) and not isinstance(value, Markup)
+    return printable(str(value).replace("\r\n", "\n"), keep="\n\t") if is_plain else value
+
+
+def _clock_time(moment: str | float) -> str:
+    text = moment if isinstance(moment, str) else write_time(moment)
+    return f"{datetime.fromisoformat(text):%Y-%m-%d %H:%M:%S} UTC"
+
+
+_templates = Environment(
+    loader=PackageLoader(__name__.rpartition(".")[0]),
+    autoescape=True,
+    auto_reload=False,
+    finalize=_visible,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.globals |= {"link": link, "asset": _asset, "PENDING_COUNTED": PENDING_COUNTED}
+_templates.filters |= {
+    "ago": readable.ago,
+    "clock_time": _clock_time,
+    "is_ahead": lambda moment, now: datetime.fromisoformat(moment).timestamp() > now,
+    "number": readable.number,
+    "sentence": readable.sentence,
+    "span": readable.span,
+}
