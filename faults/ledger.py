@@ -71,6 +71,10 @@ class Ledger:
             self._moved_at = time.monotonic()
 
     @property
+    def unsent(self) -> int:
+        return len(self.acknowledged) - len(self.sends)
+
+    @property
     def is_stalled(self) -> bool:
         return time.monotonic() - self._moved_at > _STALLED_AFTER
 

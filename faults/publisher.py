@@ -20,6 +20,8 @@ TOKEN = "a-token-for-the-fault-run"
 _AGENTS = 24
 _LONGEST_TASK = 80
 _LARGEST_BATCH = 30
+#: Events acknowledged but not yet sent. With no bound, the faults would be over before most sends.
+_LONGEST_LEAD = 3000
 
 
 class Publisher:
@@ -76,6 +78,10 @@ class Publisher:
 
     async def _wait_for_turn(self, length: float) -> None:
         """Time lost to an outage isn't made up, or the faults after it would come in a rush."""
+        while self._ledger.unsent > _LONGEST_LEAD:
+            if self._ledger.is_stalled:
+                raise RunError(f"{self._ledger.unsent} acknowledged events are not being sent")
+            await asyncio.sleep(0.1)
         now = time.monotonic()
         turn = max(self._next_turn, now)
         self._next_turn = turn + length

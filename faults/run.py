@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+import sys
 from collections import Counter
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -57,6 +58,7 @@ async def run(plan: Plan, stores: Stores, folder: Path) -> tuple[Verdict, Counte
 
         publisher = Publisher(senders, ledger, http, webhook, plan.seed)
         injector = Injector(senders, receivers, stores, gateway, publisher, ledger)
+        stack.callback(asyncio.create_task(_show_progress(ledger, injector)).cancel)
         async with asyncio.TaskGroup() as group:
             group.create_task(publisher.publish(plan.events, plan.faults * _SECONDS_A_FAULT))
             group.create_task(injector.inject(plan.faults, plan.events, plan.seed))
@@ -67,6 +69,13 @@ async def run(plan: Plan, stores: Stores, folder: Path) -> tuple[Verdict, Counte
         for node in (*senders.nodes, *receivers.nodes):
             await _get(node, ledger, "/readyz")
         return ledger.judge(await _inbox(receivers.nodes[0], ledger)), injector.done
+
+
+async def _show_progress(ledger: Ledger, injector: Injector) -> None:
+    while True:
+        await asyncio.sleep(10)
+        counts = len(ledger.acknowledged), len(ledger.sends), injector.done.total()
+        print("{} acknowledged, {} seen, {} faults over".format(*counts), file=sys.stderr)
 
 
 def _client() -> aiohttp.ClientSession:

@@ -143,6 +143,18 @@ async def test_connections_that_went_silent_fail_no_request(new_store, relay):
     assert len(await bodies(store, "t")) == 6
 
 
+async def test_a_pooler_that_loses_prepared_statements_is_named(new_store, postgres_db):
+    async def across_sessions(tx):
+        for text in ("SELECT 1", "DEALLOCATE ALL", "SELECT 1"):
+            rows = await tx.run(Statement(text))
+        return rows[0][0]
+
+    with pytest.raises(StoreUnavailableError, match="add statement_cache_size=0"):
+        await (await new_store(postgres_db)).db.read(across_sessions)
+    url = postgres_db + ("&" if "?" in postgres_db else "?") + "statement_cache_size=0"
+    assert await (await new_store(url)).db.read(across_sessions) == 1
+
+
 async def test_a_commit_whose_answer_is_lost_is_not_made_twice(open_bell, relay):
     bell = await open_bell(db=relay.url, deliver=False)
     relay.loses_next_commit = True

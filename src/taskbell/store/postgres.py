@@ -40,11 +40,13 @@ _BAD_ROWS = (
 _STALE = (
     ConnectionError,
     asyncpg.InterfaceError,
+    asyncpg.InternalClientError,  # The server's goodbye came between two statements.
     asyncpg.PostgresConnectionError,
     asyncpg.AdminShutdownError,
     asyncpg.ReadOnlySQLTransactionError,
     asyncpg.InvalidCachedStatementError,
 )
+_WRONG_SESSION = (asyncpg.InvalidSQLStatementNameError, asyncpg.DuplicatePreparedStatementError)
 _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 
 # Set for each transaction, since a pooler may hand us any session.
@@ -69,6 +71,13 @@ _BEGIN = ";".join(
 
 class _StaleConnectionError(StoreDownError):
     """Nothing was committed, and a new connection may well do better."""
+
+
+class _PooledConnection(asyncpg.Connection):
+    async def close(self, *, timeout: float | None = None) -> None:
+        """The pool closes an expired one in a task that nobody awaits, and it is often dead."""
+        with suppress(*_FAILURES):
+            await super().close(timeout=timeout)
 
 
 class Postgres(Database):
@@ -106,7 +115,11 @@ class Postgres(Database):
         finally:
             connection.terminate()
         self._pool = await asyncpg.create_pool(
-            min_size=0, max_size=_POOL_SIZE, reset=_leave_as_is, **self._options
+            min_size=0,
+            max_size=_POOL_SIZE,
+            reset=_leave_as_is,
+            connection_class=_PooledConnection,
+            **self._options,
         )
         self._listener = asyncio.create_task(self._listen())
 
@@ -211,7 +224,10 @@ def _drop(connection: Any) -> None:
 
 def _unavailable(error: Exception) -> StoreUnavailableError:
     kind = StoreUnavailableError if isinstance(error, _BAD_ROWS) else StoreDownError
-    return kind(f"PostgreSQL can't be used: {_first_line(error)}")
+    why = f"PostgreSQL can't be used: {_first_line(error)}"
+    if isinstance(error, _WRONG_SESSION):
+        why += "; behind a pooler, add statement_cache_size=0 to the database's URL"
+    return kind(why)
 
 
 def _first_line(error: Exception) -> str:
