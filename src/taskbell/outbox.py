@@ -119,10 +119,10 @@ class Outbox:
             for number, entry in enumerate(entries):
                 once = fingerprint("publish", idempotency_key, str(number))
                 entry.dedupe = Dedupe(digest, expires_at, once=once)
-        if connection is not None:
-            await self._store.events.stage(entries, connection)
-            return [Receipt("accepted", entry.uid) for entry in entries]
-        receipts = await self._store.events.append(entries)
+        if connection is None:
+            receipts = await self._store.events.append(entries)
+        else:
+            receipts = await self._store.events.stage(entries, connection)
         if receipts and receipts[0].status == "conflict":
             raise ConflictError("that idempotency key was used for another event; use a new key")
         if accepted := sum(receipt.status == "accepted" for receipt in receipts):

@@ -30,7 +30,7 @@ def sign(
     endpoint_id: str | None = None,
 ) -> dict[str, str]:
     """The headers that sign `body` now. Give a retry the same `id`."""
-    secrets = secret if isinstance(secret, list | tuple) else [secret]
+    secrets: Sequence[Any] = secret if isinstance(secret, list | tuple) else [secret]
     if not secrets or not all(isinstance(text, str) for text in secrets):
         raise InputError("the secret must be text, or a list of texts while it rotates")
     signer = signer_for(dialects.named(dialect).signature, [*map(trimmed, secrets)], endpoint_id)

@@ -9,6 +9,7 @@ import pytest
 import taskbell
 from taskbell import InvalidEventError, Part, dialects
 from taskbell.dialects import DIALECTS, Outgoing
+from tests.dialects.generated import bodies_of
 
 HELLO = {"messageId": "m", "taskId": "t", "role": "user", "parts": [{"text": "hello"}]}
 DONE = {"id": "t", "status": {"state": "completed"}}
@@ -69,6 +70,7 @@ def test_any_other_event_keeps_its_name(body, data):
         {"url": "https://f", "filename": "a.pdf", "mediaType": "x/y"},
         {"url": "https://f", "filename": "a.pdf", "media_type": "x/y", "text": "", "raw": None},
         {"kind": "file", "file": {"uri": "https://f", "name": "a.pdf", "mimeType": "x/y"}},
+        {"file": {"uri": "https://f"}, "filename": "a.pdf", "mediaType": "x/y"},
         {"type": "file", "file": {"uri": "https://f", "name": "a.pdf", "mime_type": "x/y"}},
     ],
 )
@@ -94,12 +96,18 @@ def test_unknown_fields_survive(name):
         assert f'"on{place}":1' in written
 
 
-@pytest.mark.parametrize("name", ["a2a-0.3", "a2a-ruby"])
-def test_an_unknown_field_never_poses_as_a_known_one(name):
-    event = dialects.decode({"task": DONE, "history": 5, "metadata": "x"})[1]
-    written = json.loads(DIALECTS[name].encode(Outgoing("id", event, 0, event)))
-
-    assert dialects.decode(written)[1].state == "completed"
+@pytest.mark.parametrize("name", ["a2a-0.3", "neuralpost", "a2a-ruby"])
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"task": DONE, "history": 5, "metadata": "x", "contextId": []},
+        {"statusUpdate": DONE, "artifacts": 5, "sessionId": {}},
+        {"message": HELLO, "extensions": 5},
+    ],
+)
+def test_an_unknown_field_never_poses_as_a_known_one(name, body):
+    [written] = bodies_of(DIALECTS[name], [dialects.decode(body)[1]])
+    assert dialects.decode(json.loads(written))[1].task_id == "t"
 
 
 @pytest.mark.parametrize(
@@ -112,6 +120,7 @@ def test_an_unknown_field_never_poses_as_a_known_one(name):
         ({"task": {"id": "a\x00b"}}, "printable"),
         ({"message": {"parts": [{"raw": "!"}]}}, r"message.parts\[0\].raw is not base64"),
         ({"message": {"parts": [{"text": "a", "url": "b"}]}}, "only one of"),
+        ({"message": {"parts": [{"url": "a", "file": {"bytes": "AA"}}]}}, "only one of"),
         ({"task": {"id": "t", "history": {}}}, "task.history must be an array"),
         ({"schema": "a5cforge/v1", "type": "a", "data": 1}, "body.id"),
     ],

@@ -119,6 +119,12 @@ def test_a_bad_url_is_refused_without_being_shown(url):
     assert "s3cret" not in str(refused.value)
 
 
+def test_a_url_that_yarl_trips_over():
+    assert redact("http://[f[[0]1%25@/") == "***"
+    with pytest.raises(InvalidPushConfigError, match="whole URL"):
+        parse_url("http://[f[[0]1%25@/")
+
+
 def test_a_url_keeps_its_query_and_shows_none_of_it():
     url = parse_url("HTTPS://ann:pw@A.Example:8443/hook?sig=a%2Fb%7E+c#part")
 

@@ -7,12 +7,15 @@ from yarl import URL
 
 from taskbell.egress.urls import redact
 
+#: Names are indexed, and PostgreSQL indexes nothing over 2,704 bytes.
+_LONGEST = 500
+
 
 def of_url(url: URL, owner: str | None = None) -> str:
     """`owner` is an endpoint's or trigger's id, since each has its own rate limit and pause."""
     name = redact(url)
-    if url.query_string or url.user or url.password:
-        name += "~" + hashlib.sha256(str(url).encode()).hexdigest()[:10]
+    if url.query_string or url.user or url.password or len(name) > _LONGEST:
+        name = name[:_LONGEST] + "~" + hashlib.sha256(str(url).encode()).hexdigest()[:10]
     return f"{name}#{owner}" if owner else name
 
 

@@ -79,10 +79,11 @@ class Gates:
             if len(self._accepted_at) > _REMEMBERED:
                 self._accepted_at.popitem(last=False)
         origin = origin_of(destination)
-        if outcome.status is not None:
+        answered = outcome.status is not None or outcome.verdict == "delivered"
+        if answered:
             self._breakers.pop(origin, None)
         if outcome.blame is None:
-            if outcome.status is not None:
+            if answered:
                 self._breakers.pop(destination, None)
             return None
         scope = origin if outcome.blame == "origin" else destination

@@ -95,7 +95,9 @@ def write_object(event: Event, message_id: str = "") -> Json:
             )
         case StatusUpdate():
             required = _update("status-update", event) | {"final": event.status.state in AT_REST}
-            return _object(event, required, status=_write_status(event.status))
+            status = _write_status(event.status)
+            # With either of the last two, it would read as a whole task.
+            return _object(event, required, status=status, artifacts=None, history=None)
         case ArtifactUpdate():
             return _object(
                 event,
@@ -169,7 +171,7 @@ def _object(
 
 
 def with_unknown(extra: Json, /, **fields: object) -> Json:
-    """The fields that aren't empty, and unknown ones that can't be taken for any of them."""
+    """The fields that aren't empty, and the unknown ones that have none of their names."""
     unknown = {name: value for name, value in extra.items() if name not in fields}
     return {name: value for name, value in fields.items() if value} | unknown
 

@@ -20,6 +20,8 @@ _NEAREST_STATE = {
     TaskState.AUTH_REQUIRED: TaskState.INPUT_REQUIRED,
     TaskState.REJECTED: TaskState.FAILED,
 }
+# A message's fields since 0.1. They aren't written, and no unknown field may pose as one.
+_NEWER = dict.fromkeys(("messageId", "taskId", "contextId", "referenceTaskIds", "extensions"))
 _REFUSALS = {
     "unsigned": "Invalid signature",
     "signature": "Invalid signature",
@@ -105,6 +107,7 @@ def write_task(task: Task) -> Json:
         artifacts=[_write_artifact(artifact, n) for n, artifact in enumerate(task.artifacts)],
         history=[write_message(message) for message in task.history],
         metadata=task.metadata,
+        contextId=None,
     )
 
 
@@ -129,7 +132,7 @@ def _write_artifact(artifact: Artifact, index: int) -> Json:
 
 def write_message(message: Message) -> Json:
     parts = [write_part(part, "type") for part in message.parts]
-    about = with_unknown(message.extra, role=message.role, metadata=message.metadata)
+    about = with_unknown(message.extra, role=message.role, metadata=message.metadata, **_NEWER)
     return about | {"parts": parts}
 
 

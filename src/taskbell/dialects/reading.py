@@ -78,7 +78,9 @@ class Fields:
         return self.typed(key, str) or None
 
     def context_id(self) -> str | None:
-        return self.id("contextId") or self.id("sessionId")
+        """A2A 0.1 calls it `sessionId`. Elsewhere that name is anyone's to use."""
+        is_session = type(self.rest.get("sessionId")) in (str, int)
+        return self.id("contextId") or (self.id("sessionId") if is_session else None)
 
     def flag(self, key: str) -> bool:
         return self.typed(key, bool) or False
@@ -107,12 +109,14 @@ class Fields:
 
 
 def read_part(fields: Fields) -> Part:
+    while "file" in fields:  # Before 1.0, a file's fields lay one level down.
+        file = fields.child("file")
+        fields.rest |= file.rest
     fields.any("kind")
     fields.any("type")
-    file = fields.child("file") if "file" in fields else fields
     text, data, metadata = fields.typed("text", str), fields.any("data"), fields.metadata()
-    raw = _read_bytes(file, "raw" if "raw" in file else "bytes")
-    url = file.typed("url" if "url" in file else "uri", str)
+    raw = _read_bytes(fields, "raw" if "raw" in fields else "bytes")
+    url = fields.typed("url" if "url" in fields else "uri", str)
     if (text is not None) + (data is not None) + (raw is not None) + (url is not None) > 1:
         # Some serialisers write the members they didn't use as empty.
         text, data, raw, url = text or None, data or None, raw or None, url or None
@@ -125,10 +129,10 @@ def read_part(fields: Fields) -> Part:
         data=data,
         raw=raw,
         url=url,
-        filename=file.typed("filename" if "filename" in file else "name", str) or None,
-        media_type=file.typed("mediaType", str) or None,
+        filename=fields.typed("filename" if "filename" in fields else "name", str) or None,
+        media_type=fields.typed("mediaType", str) or None,
         metadata=metadata,
-        extra=fields.rest | file.rest,
+        extra=fields.rest,
     )
 
 

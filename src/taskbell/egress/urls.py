@@ -8,6 +8,7 @@ from taskbell.errors import InvalidPushConfigError
 from taskbell.text import MASK
 
 _LONGEST_URL = 2048
+_UNREADABLE = (ValueError, IndexError)  # yarl raises the second for some stray brackets.
 _FORBIDDEN = re.compile(r"[\x00-\x20\x7f\\]")
 _HOST = re.compile(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*\.?|[0-9a-f:.]+(%\w+)?", re.ASCII)
 
@@ -22,7 +23,7 @@ def parse_url(text: str, field: str = "url", schemes: tuple[str, ...] = ("https"
         url = URL(text)
         if url.scheme in schemes and url.port != 0 and _HOST.fullmatch(url.raw_host or ""):
             return _as_given(url, text)
-    except ValueError:
+    except _UNREADABLE:
         pass
     raise InvalidPushConfigError(f"{field} must be a whole URL such as {schemes[0]}://host/path")
 
@@ -41,7 +42,7 @@ def redact(url: URL | str) -> str:
     try:
         url = URL(url)
         bare = url.with_user(None) if url.absolute else url
-    except ValueError:
+    except _UNREADABLE:
         return MASK
     return f"{bare.with_query(None).with_fragment(None)}{'?' + MASK if url.query_string else ''}"
 

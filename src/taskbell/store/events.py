@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from taskbell.errors import ConfigError, ConflictError
+from taskbell.errors import ConfigError
 from taskbell.store import statements
 from taskbell.store.appender import Appender
 from taskbell.store.context import Context
@@ -62,9 +62,7 @@ class Events:
             appender = Appender(self._context, tx)
             await appender.recall(entries)
             if any(map(appender.conflicts, entries)):
-                raise ConflictError(
-                    "that idempotency key was used for another event; use a new key"
-                )
+                return [Receipt("conflict", entry.uid) for entry in entries]
             receipts, rows = [], []
             for entry in entries:
                 if original := appender.seen_as(entry):
