@@ -1,0 +1,1 @@
+"""Fuzzing of Taskbell's own decoders: `python -m fuzz NAME SECONDS`. It needs atheris."""

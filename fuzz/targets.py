@@ -1,0 +1,162 @@
+"""Each target reads one kind of outside input as Taskbell does. None opens a socket."""
+
+import base64
+import json
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from joserfc.jwk import OKPKey
+from yarl import URL
+
+from fuzz import seeds
+from taskbell import InvalidEventError, TaskbellError, asgi, dialects, jsontext
+from taskbell.auth.canonical import canonical_form
+from taskbell.auth.checks import checks_for
+from taskbell.auth.credentials import Issuer, Wallet
+from taskbell.auth.jwks import KeySet
+from taskbell.auth.listed import ListedSecrets
+from taskbell.auth.request import Proof, Request
+from taskbell.clock import Clock
+from taskbell.config.converting import convert
+from taskbell.config.schema import Secret, Settings, Trigger
+from taskbell.delivery.answers import LONGEST_RETRY_AFTER, read_answer
+from taskbell.delivery.webhook import Outfit, Webhook, WebhookSpec
+from taskbell.dialects import DIALECTS, Outgoing, stored
+from taskbell.egress.client import Response
+from taskbell.egress.policy import HostList, Policy, literal_address
+from taskbell.egress.urls import parse_url, redact, secrets_in
+from taskbell.federation.card import read_card
+from taskbell.masking import mask_config
+from taskbell.model import units
+from taskbell.model.fold import TaskFold
+from taskbell.model.push import read_push_config
+from taskbell.model.times import read_time, write_time
+
+_LISTED = ListedSecrets([Secret(name="listed", hosts=("a.example",), value="v")], Path())
+_WALLET = Wallet(None, Issuer("i", None, Clock()), _LISTED)
+_OUTFIT = Outfit(Settings(), Clock(), None, _WALLET, None, None)
+_KEY = OKPKey.generate_key("Ed25519")
+_KEYS = KeySet()
+_OUR_KEYS = [_KEY.as_dict(private=False) | {"kid": "k"}]
+
+
+def _checks(style=dialects.DEFAULT.signature, **trigger):
+    return checks_for(convert({"id": "a", **trigger}, Trigger), style, Path(), lambda _: _KEYS)
+
+
+os.environ.update(HARN_ORCHESTRATOR_API_KEYS="s", HARN_ORCHESTRATOR_HMAC_SECRET="s")
+_PUSH = {"expected_iss": "i", "expected_aud": "a", "expected_token": "s"}
+[_JWT_CHECK] = _checks(a2a_push=_PUSH | {"jwks_url": "https://a.example"})
+_CHECKS = [
+    _JWT_CHECK,
+    *_checks(kind="a2a-push"),
+    *_checks(verify=dict.fromkeys(("token", "bearer", "basic", "api_key"), "s")),
+    *_checks(verify={"secret": "whpk_" + "A" * 43, "keys": Path(__file__).parent}),
+    *(check for d in DIALECTS.values() for check in _checks(d.signature, verify={"secret": "s"})),
+]
+
+
+def bodies(data):
+    """Whatever is accepted can be stored and sent in every dialect, and that can be read."""
+    with suppress(TaskbellError):
+        canonical_form(data)
+    parsed = jsontext.parse(data)
+    for dialect in DIALECTS.values():
+        with suppress(TaskbellError):
+            dialects.decode(parsed, dialect)
+    event, _ = stored.freeze(parsed, jsontext.MAX_NESTING)
+    fold = TaskFold(event.task_id)
+    fold.apply(event)
+    for dialect in DIALECTS.values():
+        task = fold.task if event.task_id and dialect.needs_task(event) else None
+        try:
+            body = dialect.encode(Outgoing("id", event, 0, task))
+        except InvalidEventError:
+            continue
+        try:
+            dialects.decode(jsontext.decode(body), dialect)
+        except InvalidEventError as error:
+            raise AssertionError(f"{dialect.name} can't read its own {body}") from error
+
+
+def configs(data):
+    config = read_push_config(jsontext.parse(data))
+    Webhook(WebhookSpec(config), _OUTFIT)
+    mask_config(config)
+
+
+def headers(data):
+    if isinstance(given := jsontext.parse(data), dict):
+        request = Request({name: str(value) for name, value in given.items()}, data, 1000)
+        for check in _CHECKS:
+            with suppress(TaskbellError):
+                check.verify(request, Proof())
+
+
+def jwts(data):
+    """Signs the header and the claims properly, so as to get past the signature."""
+    if not isinstance(given := jsontext.parse(data), dict):
+        return
+    _KEYS.keys = KeySet(given).keys + KeySet({"keys": _OUR_KEYS}).keys
+    content = b".".join(_base64(json.dumps(given.get(n)).encode()) for n in ("header", "claims"))
+    token = b".".join((content, _base64(_KEY.raw_value.sign(content)))).decode()
+    _JWT_CHECK.verify(Request({"authorization": f"Bearer {token}"}, data, 1000), Proof())
+
+
+def _base64(raw):
+    return base64.urlsafe_b64encode(raw).rstrip(b"=")
+
+
+def answers(data):
+    retry_after, _, location = data.decode(errors="surrogateescape").partition("\n")
+    for status in (307, 429):
+        response = Response(status, {"Retry-After": retry_after, "Location": location}, data, True)
+        assert 0 <= read_answer(response, 1.7e9, ["secret"]).retry_after <= LONGEST_RETRY_AFTER
+
+
+def encodings(data):
+    encoding, content_type, body, *_ = *data.split(b"\n", 2), b"", b""
+    inflated = asgi._inflate(body, encoding.decode(errors="replace"), 4096)
+    assert len(inflated) <= max(4096, len(body))
+    jsontext.parse(asgi.as_utf8(inflated, {"content-type": content_type.decode(errors="replace")}))
+
+
+def urls(data):
+    text = data.decode(errors="surrogateescape")
+    redact(text)
+    with suppress(TaskbellError):
+        HostList([text]).covers("a.example")
+    url = parse_url(text, schemes=("https", "http", "a2a"))
+    secrets_in(url)
+    Policy(["*.example"]).refusal(url.scheme, url.raw_host, literal_address(url.raw_host))
+    assert parse_url(redact(url), schemes=(url.scheme,)).raw_host == url.raw_host
+
+
+def quantities(data):
+    text = data.decode(errors="replace")
+    if time := read_time(text):
+        assert read_time(write_time(time)) == time
+    for read in (units.read_duration, units.read_size, units.read_rate):
+        try:
+            read(text)
+        except ValueError as error:  # Their callers add the setting's name.
+            assert "write it like" in str(error)
+
+
+def cards(data):
+    if isinstance(card := jsontext.parse(data), dict):
+        read_card(card, URL("https://a.example"))
+
+
+class Target(NamedTuple):
+    run: Callable[[bytes], None]
+    seeds: list[bytes]
+
+
+TARGETS = {
+    run.__name__: Target(run, getattr(seeds, run.__name__.upper()))
+    for run in (bodies, configs, headers, jwts, answers, encodings, urls, quantities, cards)
+}
