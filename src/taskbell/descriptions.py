@@ -21,6 +21,7 @@ def describe(row: DeliveryRow) -> Json:
         "attempt_count": row.attempts,
         "last_attempt_at": row.attempted_at and write_time(row.attempted_at),
         "next_attempt_at": row.due_at and write_time(row.due_at),
+        "held_by": row.held_by,
         "status": row.status,
         "reason": row.reason,
     }

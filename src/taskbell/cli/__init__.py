@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from taskbell.cli import call, demo, keys, serve
+from taskbell.cli import call, check, deliveries, demo, git, keys, listen, probe, serve
 from taskbell.cli.common import complain
 from taskbell.errors import TaskbellError
 
@@ -20,7 +20,12 @@ app = typer.Typer(
 app.command()(serve.serve)
 app.command()(demo.demo)
 app.command()(call.call)
+app.command()(listen.listen)
+app.command()(probe.probe)
+app.command()(check.check)
+app.add_typer(deliveries.app, name="deliveries")
 app.add_typer(keys.app, name="keys")
+app.add_typer(git.app, name="git")
 
 
 def _show_version(asked: bool) -> None:

@@ -76,6 +76,12 @@ def complain(text: str) -> None:
     remark(f"taskbell: {text}")
 
 
+def print_step(mark: str, topic: str, text: str) -> None:
+    """One line of a diagnosis. `mark` is ok, note, warn or FAIL."""
+    tone = {"ok": "green", "warn": "yellow", "FAIL": "red"}.get(mark)
+    typer.echo(f"{typer.style(f'{mark:4}', fg=tone)}  {topic:9} {printable(text)}")
+
+
 def print_json(value: object) -> None:
     import json
 

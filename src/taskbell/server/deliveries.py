@@ -67,7 +67,7 @@ async def _repair(
     repair: Callable[[DeliveryFilter], AsyncIterator[Step]],
 ) -> Response:
     given = await read_model(request, schemas.Selection)
-    since, until = (time and _seconds(time) for time in (given.since, given.until))
+    since, until = (_seconds(time) if time else None for time in (given.since, given.until))
     where = DeliveryFilter(given.state, given.task_id, given.destination, given.kind, since, until)
     if given.ids is not None:
         where = await operations.only(given.ids, where)

@@ -64,6 +64,7 @@ class Delivery(BaseModel):
     attempt_count: int
     last_attempt_at: str | None
     next_attempt_at: str | None
+    held_by: Literal["pause", "breaker"] | None = Field(description="At its destination")
     status: int | None
     reason: str | None
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from taskbell.store import statements
 from taskbell.store.context import Context
@@ -51,6 +51,8 @@ class DeliveryRow(NamedTuple):
     target_state: TargetState
     stream_id: int
     position: int
+    #: What keeps it from its destination, apart from its lane's own wait.
+    held_by: Literal["pause", "breaker"] | None
 
     @property
     def public_id(self) -> str:

@@ -27,11 +27,11 @@ _REPORTS_GO_HERE = "<!-- reports -->"
 async def repair(
     action: Literal["replay", "discard", "retry"], visit: TheVisit, form: TheForm
 ) -> Response:
-    """Acts on the ticked deliveries, or with `all` on whatever the form's filter matches."""
+    """Acts on `only` one row, on each ticked `id`, or on `all` that the filter matches."""
     operations, now = visit.engine.operations, visit.engine.clock.now()
     where = filter_from(form, now)
     if "all" not in form:
-        where = await operations.only(form.getlist("id"), where)
+        where = await operations.only(form.getlist("only") or form.getlist("id"), where)
     begin = {"replay": operations.replay, "discard": operations.discard}
     steps = begin.get(action, operations.retry_now)(where)
 

@@ -31,13 +31,14 @@ class Chart:
 
     @property
     def is_empty(self) -> bool:
-        return all(value is None for series in self.series for value in series.values)
+        blank = (None,) if self.fixed_top else (None, 0)
+        return all(value in blank for series in self.series for value in series.values)
 
     @property
     def top(self) -> float:
         highest = max(value or 0 for series in self.series for value in series.values)
         power = 10 ** math.floor(math.log10(highest or 1))
-        tops = (*self.tops, *(power * step for step in (1, 2, 4, 6, 8, 10)))
+        tops = (*self.tops, *(power * step for step in (1, 1.2, 1.6, 2, 3, 4, 6, 8, 10)))
         return self.fixed_top or next(top for top in tops if top >= highest)
 
     @property

@@ -113,10 +113,10 @@ def _charts(slices: list[_Slice], minutes: list[float], times: list[str]) -> lis
     ]
     backlog = [Series("pending", "warn", [counted.totals["backlog"] for counted in slices])]
     return [
-        Chart("Per minute", times, traffic, _figure),
+        Chart("Events a minute", times, traffic, _figure),
         Chart("Success of attempts", times, success, lambda share: f"{share:.4g}%", fixed_top=100),
-        Chart("From accepted to delivered", times, delays, readable.span, tops=_ROUND_SECONDS),
-        Chart("Backlog", times, backlog, _figure, tops=[2]),
+        Chart("Delay", times, delays, readable.span, tops=_ROUND_SECONDS),
+        Chart("Backlog", times, backlog, _figure, tops=[2, 4, 10]),
     ]
 
 

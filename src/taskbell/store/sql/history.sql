@@ -2,7 +2,10 @@
 SELECT d.id, e.uid, d.state, e.kind, s.task_id, s.trigger_id, t.name, l.destination, e.accepted_at,
     d.attempts, d.attempted_at, d.duration, d.status, d.reason, d.answer,
     CASE WHEN d.state = 'pending' AND l.lease IS NULL THEN l.due_at END,
-    d.lane_id, t.id, t.state, e.stream_id, e.position
+    d.lane_id, t.id, t.state, e.stream_id, e.position,
+    CASE WHEN d.state = 'pending' AND l.lease IS NULL THEN (
+        SELECT CASE WHEN paused THEN 'pause' WHEN breaker_until IS NOT NULL THEN 'breaker' END
+        FROM taskbell_destinations WHERE name = l.destination) END
 FROM {walked} d
 CROSS JOIN taskbell_lanes l ON l.id = d.lane_id                                        -- sqlite
 CROSS JOIN taskbell_targets t ON t.id = l.target_id                                    -- sqlite

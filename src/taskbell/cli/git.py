@@ -1,0 +1,185 @@
+"""`taskbell git`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from taskbell.cli.common import (
+    ConfigOption,
+    DbOption,
+    DevOption,
+    complain,
+    config_file,
+    remark,
+    say,
+    with_engine,
+)
+from taskbell.errors import InputError
+from taskbell.model.units import read_duration
+
+if TYPE_CHECKING:
+    from taskbell.config import Settings
+    from taskbell.engine import Engine
+    from taskbell.git.repository import Repository
+
+app = typer.Typer(help="Send a repository's events as signed webhooks.", no_args_is_help=True)
+
+Repo = Annotated[
+    Path, typer.Option("--repo", metavar="DIR", help="A bare repository or a working copy.")
+]
+_HERE = Path()
+_DELIVER_FOR = 60.0
+
+
+@app.command()
+def init(
+    rotate: Annotated[bool, typer.Option("--rotate", help="Make the key's successor.")] = False,
+    repo: Repo = _HERE,
+    config: ConfigOption = None,
+    db: DbOption = None,
+) -> None:
+    """Make a signing key; write its public half and a starter .collab/webhooks.json."""
+    from taskbell.git.starting import start
+
+    repository, settings = _open(repo, config_file(config), db)
+    started = with_engine(settings, lambda e: start(e, repository, rotate=rotate), create=True)
+    say(started.key_id)
+    for path in started.written:
+        remark(f"Wrote {started.folder / path}")
+    if started.is_new:
+        how = "Copy .collab into a clone, and commit" if repository.is_bare else "Commit"
+        remark(f"{how} it on {started.branch}: the key signs from then on.")
+        remark("Give receivers the .pub file first. The private half stays in the database.")
+    elif rotate:
+        remark(f"This key signs once it is committed on {started.branch}; no other was made.")
+    else:
+        remark("The repository already has this key; --rotate makes its successor.")
+
+
+@app.command("install-hook")
+def install_hook(repo: Repo = _HERE, config: ConfigOption = None, db: DbOption = None) -> None:
+    """Record every push, or a working copy's commits, from now on. Other hooks are kept."""
+    from taskbell.git import hook
+
+    repository, settings = _open(repo, config_file(config), db)
+    db_is_given = bool(db or os.environ.get("TASKBELL_DB"))
+    installed = hook.install(repository, settings, db_is_given=db_is_given)
+    remark(f"Installed {installed.hook}; `taskbell serve` on the same database delivers.")
+    if installed.kept:
+        remark(f"The hook that was there still runs, as {installed.kept.name}.")
+    if os.environ.get("TASKBELL_SECRET_KEYS"):
+        where = repository.git_dir / hook.ENVIRONMENT
+        remark(
+            f"The hook needs TASKBELL_SECRET_KEYS too. If Git runs without it, set it in {where}"
+        )
+
+
+@app.command()
+def emit(
+    ref: Annotated[str, typer.Argument(metavar="REF", help="Such as refs/heads/main.")],
+    old: Annotated[str, typer.Argument(metavar="OLD", help="Where it was; 0 if it is new.")],
+    new: Annotated[str, typer.Argument(metavar="NEW", help="Where it is; 0 if it is deleted.")],
+    actor: Annotated[str | None, typer.Option(help="Who moved it.")] = None,
+    deliver: Annotated[
+        bool, typer.Option("--deliver", help="Send now, with no server. Fails if any is left.")
+    ] = False,
+    repo: Repo = _HERE,
+    config: ConfigOption = None,
+    db: DbOption = None,
+    dev: DevOption = False,
+) -> None:
+    """Record the events of one ref update. Repeating it sends nothing twice."""
+    from taskbell.git import sending
+    from taskbell.git.recording import Recorder
+    from taskbell.git.updates import read_update
+
+    repository, settings = _open(repo, config_file(config), db, dev=dev)
+    update = read_update(repository, ref, old, new)
+
+    async def work(engine: "Engine") -> bool:
+        recorder = Recorder(engine, repository, _report)
+        recorded = await recorder.record(update, actor)
+        say(f"Recorded {recorded} new event{'s' * (recorded != 1)} for {update.ref}.")
+        left = await sending.deliver(engine, recorder.stream, _DELIVER_FOR) if deliver else []
+        for target, state, count, reason in left:
+            _report(target, f"{count} {state}: {reason or 'time ran out; run this again'}")
+        return not left
+
+    if not with_engine(settings, work, create=True):
+        raise typer.Exit(1)
+
+
+@app.command("catch-up", hidden=True)
+def catch_up(repo: Repo = _HERE, config: ConfigOption = None, db: DbOption = None) -> None:
+    """What the hook runs."""
+    from taskbell.git.recording import Recorder
+
+    # No taskbell.toml is looked for: in a working copy, any branch could bring one.
+    repository, settings = _open(repo, str(config) if config else None, db)
+    with_engine(settings, lambda e: Recorder(e, repository, _report).catch_up(), create=True)
+
+
+@app.command()
+def verify(
+    file: Annotated[
+        typer.FileBinaryRead | None,
+        typer.Argument(
+            metavar="[FILE]",
+            help='An HTTP request, {"headers": ..., "body": ...}, or a body. By default, stdin.',
+        ),
+    ] = None,
+    header: Annotated[
+        list[str] | None, typer.Option("--header", "-H", help='"Name: value", for a bare body.')
+    ] = None,
+    keys: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Public keys. By default the repository's.")
+    ] = None,
+    max_age: Annotated[str | None, typer.Option(help="Refuse an event older than this.")] = None,
+    repo: Repo = _HERE,
+    config: ConfigOption = None,
+    db: DbOption = None,
+) -> None:
+    """Check a saved delivery's signature. Exits 0 only if it is good."""
+    from taskbell.git import saved
+    from taskbell.git.repository import Repository
+    from taskbell.git.source import open_source
+
+    try:
+        seconds = read_duration(max_age) if max_age else None
+    except ValueError as error:
+        raise InputError(f"--max-age: {error}") from None
+    content = file.read() if file else b"" if sys.stdin.isatty() else sys.stdin.buffer.read()
+    request = saved.read_saved(content, header or ())
+    if keys:
+        verified = saved.verify(request, keys, seconds)
+    else:
+        settings = _settings(config_file(config), db)
+        with open_source(Repository(repo), settings.git) as at, saved.committed_keys(at) as folder:
+            verified = saved.verify(request, folder, seconds)
+    say(f"Verified {verified.kind} {verified.event_id}, signed by {verified.key_id}.")
+
+
+def _open(
+    repo: Path, config: str | None, db: str | None, *, dev: bool = False
+) -> tuple["Repository", "Settings"]:
+    from taskbell.git.repository import Repository
+    from taskbell.git.starting import keep_untracked
+
+    repository, settings = Repository(repo), _settings(config, db, dev=dev)
+    keep_untracked(repository, settings.store.url)
+    return repository, settings
+
+
+def _settings(config: str | None, db: str | None, *, dev: bool = False) -> "Settings":
+    from taskbell.config import load
+
+    # A push needn't bring along the ${VARIABLES} of what only a server uses.
+    unused = {"server": {"api_keys": []}, "triggers": [], "remotes": []}
+    return load(config, {"store": {"url": db}} | unused, dev=dev)
+
+
+def _report(where: str, what: str) -> None:
+    complain(f"{where}: {what}")

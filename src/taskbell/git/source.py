@@ -1,0 +1,45 @@
+"""A repository as the source of events: its id, its stream and its trusted branch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from taskbell.config.converting import blaming
+from taskbell.config.schema import Git
+from taskbell.dialects import check_name
+from taskbell.git import keys
+from taskbell.git.objects import Objects, open_objects
+from taskbell.git.repository import Repository
+from taskbell.store.records import StreamKey
+
+
+@dataclass(frozen=True)
+class Source:
+    repository: Repository
+    objects: Objects
+    id: str
+    branch: str
+    #: The trusted branch's commit, if there is such a branch.
+    trusted: str | None
+
+    @property
+    def stream(self) -> StreamKey:
+        return StreamKey(topic=f"git:{self.id}")
+
+    def committed(self, path: str) -> str | None:
+        return self.objects.text(f"{self.trusted}:{path}") if self.trusted else None
+
+    def committed_keys(self) -> set[str]:
+        """The names of the files in the folder of public keys."""
+        folder = f"{self.trusted}:{keys.FOLDER}"
+        listed = self.trusted and self.repository.ask("ls-tree", "-z", "--name-only", folder)
+        return set(listed.split("\0")) if listed else set()
+
+
+@contextmanager
+def open_source(repository: Repository, settings: Git) -> Iterator[Source]:
+    repo_id = settings.repo_id or repository.name
+    with blaming("git.repo_id"):
+        check_name("repository's id", repo_id)
+    with open_objects(repository) as objects:
+        yield Source(repository, objects, repo_id, *repository.trusted_branch(settings.branch))
