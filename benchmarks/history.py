@@ -39,13 +39,16 @@ _BODY = """'{{"is":"status","task_id":"t","status":{{"state":"working"}}}}'"""
 _ACCEPTED = "{now} - ({size} - i) * 0.5"
 _FILL = {
     "streams (id, trigger_id, task_id, topic, length, closed, updated_at, review_at)": (
-        f"i + 1, {_TRIGGER.replace('{event}', 'i * 5')}, 'task-' || i, '', 5, FALSE, {{now}}, {{now}}"
+        f"i + 1, {_TRIGGER.replace('{event}', 'i * 5')}, 'task-' || i, '', 5, FALSE,"
+        " {now}, {now}"
     ),
     "targets (id, stream_id, trigger_id, owner, name, state, destination, kinds, sealed)": (
-        f"i + 1, i + 1, '', '', 'cfg-' || i, 'active', {_DESTINATION}, '{{{{}}}}', CAST('' AS BYTEA)"
+        f"i + 1, i + 1, '', '', 'cfg-' || i, 'active', {_DESTINATION}, '{{{{}}}}',"
+        " CAST('' AS BYTEA)"
     ),
     "lanes (id, stream_id, target_id, destination, due_at, tail, revision)": (
-        f"i + 1, i + 1, i + 1, {_DESTINATION}, CASE WHEN i * 5 >= {{backlog}} THEN {{now}} END, 0, 0"
+        f"i + 1, i + 1, i + 1, {_DESTINATION},"
+        " CASE WHEN i * 5 >= {backlog} THEN {now} END, 0, 0"
     ),
     "events (id, stream_id, position, trigger_id, uid, kind, dialect, accepted_at, body)": (
         f"i + 1, i / 5 + 1, i % 5 + 1, {_TRIGGER.replace('{event}', 'i')}, '{'0' * 24}',"
@@ -62,7 +65,8 @@ _FINISH = (
     " WHERE state = 'dead'",
     "INSERT INTO taskbell_destinations (name, paused, updated_at)"
     " SELECT DISTINCT destination, TRUE, {now} FROM taskbell_lanes",
-    "UPDATE taskbell_ids SET last = {size} -- sqlite\nSELECT setval('taskbell_ids', {size}) -- postgres",
+    "UPDATE taskbell_ids SET last = {size} -- sqlite\n"
+    "SELECT setval('taskbell_ids', {size}) -- postgres",
 )
 
 

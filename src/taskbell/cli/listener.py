@@ -87,7 +87,7 @@ class Listener:
             await asgi.respond(send, status, jsontext.encode(answer))
 
     async def _examine(self, request: Request, body: Body, seen: Json) -> None:
-        """Reads before it checks: a refused event is shown too, and its dialect says how it signs."""
+        """Reads first: a refused event is shown too, and its dialect says how it is signed."""
         dialect, unreadable = self._dialect or dialects.DEFAULT, None
         try:
             parsed = seen["raw"] = jsontext.parse(asgi.as_utf8(request.body, request.headers))
