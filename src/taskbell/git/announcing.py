@@ -98,7 +98,7 @@ def cut_to_fit(data: Json, room: int) -> Json:
         return data
     files = data["filesChanged"]
     cut = data | {"filesChanged": [], "truncated": True, "filesTotal": len(files)}
-    if message := cut.get("message"):
+    if message := data.get("message"):
         # The message gets what the files leave, and at least half.
         free = room - _size(cut | {"message": ""})
         share = max(free - _size(files), free // 2)

@@ -28,7 +28,7 @@ class _JsonLoader(yaml.SafeLoader):
     }
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        if self.check_event(yaml.AliasEvent):  # type: ignore[no-untyped-call]
+        if self.check_event(yaml.AliasEvent):
             # A few lines of them can stand for gigabytes.
             raise InputError("its front matter has an alias (*name); write the value out")
         return super().compose_node(parent, index)
