@@ -1,0 +1,1 @@
+"""Taskbell beside its peers. docs/performance.md has the method."""
