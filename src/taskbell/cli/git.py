@@ -41,7 +41,10 @@ def init(
     config: ConfigOption = None,
     db: DbOption = None,
 ) -> None:
-    """Make a signing key; write its public half and a starter .collab/webhooks.json."""
+    """Make a signing key and the .collab files.
+
+    Writes the key's public half and a starter webhooks.json, for you to commit.
+    """
     from taskbell.git.starting import start
 
     repository, settings = _open(repo, config_file(config), db)
@@ -66,8 +69,12 @@ def install_hook(repo: Repo = _HERE, config: ConfigOption = None, db: DbOption =
 
     repository, settings = _open(repo, config_file(config), db)
     db_is_given = bool(db or os.environ.get("TASKBELL_DB"))
-    installed = hook.install(repository, settings, db_is_given=db_is_given)
-    remark(f"Installed {installed.hook}; `taskbell serve` on the same database delivers.")
+    installed = with_engine(
+        settings, lambda e: hook.install(e, repository, db_is_given=db_is_given), create=True
+    )
+    database = "the same database" if "://" in settings.store.url else settings.store.url
+    remark(f"Installed {installed.hook}; `taskbell serve` on {database} delivers.")
+    remark(f"Events are from {installed.repo_id}, and go where {installed.branch} says.")
     if installed.kept:
         remark(f"The hook that was there still runs, as {installed.kept.name}.")
     if os.environ.get("TASKBELL_SECRET_KEYS"):

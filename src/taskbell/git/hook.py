@@ -6,32 +6,45 @@ from pathlib import Path
 from typing import NamedTuple
 
 from taskbell.config import Settings
+from taskbell.engine import Engine
 from taskbell.errors import ConfigError
 from taskbell.git import ledger
 from taskbell.git.ledger import Ledger
 from taskbell.git.repository import Repository
+from taskbell.git.source import open_source
+from taskbell.text import quoted
 
 #: In the Git folder. A hook reads it for variables that a push doesn't bring along.
 ENVIRONMENT = "taskbell.env"
 
-_MARK = "# Written by `taskbell git install-hook`, which may write it again."
+# Either will do, and the first that is free is taken: many hooks find their work by their own
+# name, so moving one aside is the last resort.
+_BARE_HOOKS = ("post-receive", "post-update")
+# A working copy has no other hook that hears of commits, merges, resets and tags alike.
+_WORKING_HOOKS = ("reference-transaction",)
 _KEPT = ".before-taskbell"
-# -P keeps the current folder, and so whatever is checked out there, off Python's path.
-_SCRIPT = """\
+_MARK = "# Written by `taskbell git install-hook`, which may write it again."
+# The hook says nothing of one repository, since core.hooksPath may be shared, or committed.
+_HOOK = """\
 #!/bin/sh
 {mark}
 record() (
     repo=$(git rev-parse --path-format=absolute --git-common-dir) || exit
-    [ -f "$repo/{ledger}" ] || exit 0
-    git for-each-ref --format='{format}' {watched} | cmp -s - "$repo/{ledger}" && exit
-    if [ -r "$repo/{environment}" ]; then set -a; . "$repo/{environment}"; set +a; fi
-    unset TASKBELL_CONFIG
-    {database}{python} -P -m taskbell git catch-up --repo "$repo"{config}
+    if [ -f "$repo/{recorder}" ]; then . "$repo/{recorder}"; fi
 )
 {condition}record </dev/null >&2 ||
     echo "taskbell: this update is not recorded yet; the next one will bring it along" >&2
 
 if [ -x "$0{kept}" ]; then exec "$0{kept}" "$@"; fi
+"""
+_RECORDER_FILE = "taskbell-record"
+# -P keeps the current folder, and so whatever is checked out there, off Python's path.
+_RECORDER = """\
+{mark}
+git for-each-ref --format='{format}' {watched} | cmp -s - "$repo/{ledger}" && exit
+if [ -r "$repo/{environment}" ]; then set -a; . "$repo/{environment}"; set +a; fi
+unset TASKBELL_CONFIG
+{database}{python} -P -m taskbell git catch-up --repo "$repo"{config}
 """
 
 
@@ -39,48 +52,84 @@ class Installed(NamedTuple):
     hook: Path
     #: The hook that was there, under its new name.
     kept: Path | None
+    repo_id: str
+    branch: str
 
 
-def install(repository: Repository, settings: Settings, *, db_is_given: bool) -> Installed:
-    # A working copy has no hook but this one that hears of commits, merges, resets and tags alike.
-    hook = repository.hooks / ("post-receive" if repository.is_bare else "reference-transaction")
-    kept, draft = (hook.with_name(hook.name + ending) for ending in (_KEPT, ".taskbell-new"))
-    url, refs = settings.store.url, Ledger(repository)
+async def install(engine: Engine, repository: Repository, *, db_is_given: bool) -> Installed:
+    settings, refs = engine.settings, Ledger(repository)
     # A URL may hold a password. It is copied only if there is no file to find it in.
-    is_url = "://" in url
+    is_url = "://" in settings.store.url
     names_db = db_is_given or not is_url
+    recorder = _recorder(settings, refs, names_db=names_db)
+    with repository.locked(), open_source(repository, settings.git) as source:
+        if not settings.git.repo_id:
+            await _claim_name(engine, repository)
+        try:
+            hook = _choose_hook(repository)
+            kept = hook.with_name(hook.name + _KEPT)
+            if not _is_free(hook) and _is_there(kept):
+                raise ConfigError(f"both {hook} and {kept} are there; merge them into one")
+            if not (repository.git_dir / _RECORDER_FILE).exists() or refs.read() is None:
+                refs.write(repository.refs())
+            mode = 0o600 if names_db and is_url else 0o666
+            _write(repository.git_dir / _RECORDER_FILE, recorder, mode)
+            condition = "" if repository.is_bare else '[ "$1" != committed ] || '
+            text = _HOOK.format(
+                mark=_MARK, recorder=_RECORDER_FILE, condition=condition, kept=_KEPT
+            )
+            _write(hook, text, 0o777, old_one_to=None if _is_free(hook) else kept)
+        except OSError as error:
+            raise ConfigError(f"{error.filename} can't be written: {error.strerror}") from None
+        return Installed(hook, kept if _is_there(kept) else None, source.id, source.branch)
+
+
+def _recorder(settings: Settings, refs: Ledger, *, names_db: bool) -> str:
     config = settings.file and str(Path(settings.file).absolute())
-    script = _SCRIPT.format(
+    return _RECORDER.format(
         mark=_MARK,
         ledger=ledger.FILE,
         format=ledger.FORMAT,
         watched=" ".join(refs.watched),
         environment=ENVIRONMENT,
-        database=f"TASKBELL_DB={shlex.quote(url)} " if names_db else "",
+        database=f"TASKBELL_DB={shlex.quote(settings.store.url)} " if names_db else "",
         python=shlex.quote(sys.executable),
         config=f" --config {shlex.quote(config)}" if config else "",
-        condition="" if repository.is_bare else '[ "$1" != committed ] || ',
-        kept=_KEPT,
     )
-    try:
-        with repository.locked():
-            hook.parent.mkdir(parents=True, exist_ok=True)
-            is_foreign = _is_there(hook) and not _is_ours(hook)
-            if is_foreign and _is_there(kept):
-                raise ConfigError(
-                    f"both {hook} and {kept} are there; merge them into one of the two"
-                )
-            draft.unlink(missing_ok=True)
-            draft.touch(0o700 if names_db and is_url else 0o777)
-            draft.write_text(script, "utf-8", "surrogateescape")
-            if refs.read() is None:
-                refs.write(repository.refs())
-            if is_foreign:
-                hook.rename(kept)
-            draft.replace(hook)
-    except OSError as error:
-        raise ConfigError(f"{hook} can't be written: {error.strerror}") from None
-    return Installed(hook, kept if _is_there(kept) else None)
+
+
+async def _claim_name(engine: Engine, repository: Repository) -> None:
+    """Two repositories with one id would share their endpoints, and so each other's events."""
+    notes, name = engine.store.notes, f"git-folder:{repository.name}"
+    mine = repository.git_dir.resolve().as_posix()
+    other = await notes.get(name) or mine
+    if other != mine and Path(other, _RECORDER_FILE).exists():
+        raise ConfigError(
+            f"{other} already sends as {quoted(repository.name)} through this database;"
+            " give this repository a --config that sets git.repo_id"
+        )
+    await notes.put(name, mine)
+
+
+def _choose_hook(repository: Repository) -> Path:
+    names = _BARE_HOOKS if repository.is_bare else _WORKING_HOOKS
+    hooks = [repository.hooks / name for name in names]
+    return min(hooks, key=lambda hook: (not _is_ours(hook), _is_there(hook)))
+
+
+def _write(path: Path, text: str, mode: int, old_one_to: Path | None = None) -> None:
+    draft = path.with_name(path.name + ".taskbell-new")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft.unlink(missing_ok=True)
+    draft.touch(mode)
+    draft.write_text(text, "utf-8", "surrogateescape")
+    if old_one_to:
+        path.rename(old_one_to)
+    draft.replace(path)
+
+
+def _is_free(hook: Path) -> bool:
+    return _is_ours(hook) or not _is_there(hook)
 
 
 def _is_there(path: Path) -> bool:

@@ -13,7 +13,6 @@ from taskbell.errors import ConfigError
 HEADS = "refs/heads/"
 TAGS = "refs/tags/"
 
-_USUAL_BRANCHES = ("main", "master")
 # A hook inherits these, and they would outrank the folder that we were given.
 _LOCATION = ("GIT_DIR", "GIT_COMMON_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_PREFIX")
 _PIPE_CHUNK = 1 << 16
@@ -30,7 +29,10 @@ class Repository:
             where = ("--path-format=absolute", "--git-common-dir", "--git-path", "hooks")
             found = self.run("rev-parse", *where, "--is-inside-work-tree").splitlines()
         except GitError as error:
-            raise GitError(f"{error}; --repo names a repository, not {folder.absolute()}") from None
+            why = str(error).removeprefix("git rev-parse failed: ")
+            raise GitError(
+                f"Git can't use {folder.absolute()}: {why}; name a repository with --repo"
+            ) from None
         if found[0].startswith("--"):  # An option that Git doesn't know is echoed.
             raise GitError("this Git is too old; 2.31 or newer is needed")
         self.git_dir, self.hooks = Path(found[0]), Path(found[1])
@@ -78,28 +80,6 @@ class Repository:
         listed = self.run("for-each-ref", "--format=%(objectname) %(refname) %(symref)")
         rows = (line.split(" ") for line in listed.split("\n") if line)
         return {name: oid for oid, name, target in rows if not target}
-
-    def trusted_branch(self, setting: str | None) -> tuple[str, str | None]:
-        """Its name, and its commit if it has one. Never a tag, whatever that is called."""
-        tips = {
-            ref.removeprefix(HEADS): oid
-            for ref, oid in self.refs().items()
-            if ref.startswith(HEADS)
-        }
-        names = [setting.removeprefix(HEADS)] if setting else self._default_branches(list(tips))
-        name = next((name for name in names if name in tips), names[0])
-        return name, tips.get(name)
-
-    def _default_branches(self, existing: list[str]) -> list[str]:
-        if self.is_bare:
-            head = (self.ask("symbolic-ref", "HEAD") or "main").removeprefix(HEADS)
-            # `git init --bare` often says master where everyone pushes main.
-            return [head, *_USUAL_BRANCHES] if head in _USUAL_BRANCHES else [head]
-        # Here HEAD is merely what is checked out, which may well be a side branch.
-        if origin := self.ask("symbolic-ref", "refs/remotes/origin/HEAD"):
-            return [origin.removeprefix("refs/remotes/origin/")]
-        preferred = filter(None, [self.ask("config", "init.defaultBranch")])
-        return [*preferred, *_USUAL_BRANCHES, *(existing if len(existing) == 1 else ())]
 
     @contextmanager
     def locked(self) -> Iterator[None]:

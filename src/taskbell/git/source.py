@@ -8,6 +8,7 @@ from taskbell.config.converting import blaming
 from taskbell.config.schema import Git
 from taskbell.dialects import check_name
 from taskbell.git import keys
+from taskbell.git.branch import trusted_branch
 from taskbell.git.objects import Objects, open_objects
 from taskbell.git.repository import Repository
 from taskbell.store.records import StreamKey
@@ -42,4 +43,4 @@ def open_source(repository: Repository, settings: Git) -> Iterator[Source]:
     with blaming("git.repo_id"):
         check_name("repository's id", repo_id)
     with open_objects(repository) as objects:
-        yield Source(repository, objects, repo_id, *repository.trusted_branch(settings.branch))
+        yield Source(repository, objects, repo_id, *trusted_branch(repository, settings.branch))
