@@ -12,17 +12,14 @@ import pytest
 from taskbell.config import Settings, load, schema
 from tests.support.pages import PAGES, ROOT, Reader, blocks
 
-FOLLOWED = [
-    "README.md",
-    *(f"docs/{n}.md" for n in ["quickstart", "sdk", "receiving", "http", "python"]),
-]
+FOLLOWED = ["README", "docs/quickstart", "docs/sdk", "docs/receiving", "docs/http", "docs/python"]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 @pytest.mark.parametrize("page", FOLLOWED)
 async def test_a_reader_who_follows_the_page_sees_what_it_shows(page, tmp_path):
     with Reader(tmp_path) as reader:
-        await reader.follow(ROOT / page)
+        await reader.follow(ROOT / f"{page}.md")
     assert reader.commands_run
 
 

@@ -8,7 +8,10 @@ import signal
 import socket
 import sys
 import threading
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import uvicorn
@@ -57,7 +60,8 @@ def serve(launch: Launch) -> None:
     server = settings.server
     if key := asyncio.run(_prepare(settings)):
         print(f"API key: {key}\nIt is shown only once. TASKBELL_API_KEYS replaces it.", flush=True)
-    logger.info("listening on %s; the dashboard is at %s/ui", *[server.listening_url] * 2)
+    news = f"listening on {server.listening_url}; the dashboard is at {server.listening_url}/ui"
+    once_listening(server.host, server.port, lambda: logger.info("%s", news))
     if server.workers == 1:
         run(Server(bell_for(settings)), server.host, server.port)
     else:
@@ -84,6 +88,19 @@ def run(app: App | str, host: str, port: int, **options: Any) -> None:
     # uvicorn raises the signal again once it has shut down, and a clean stop is no failure.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     uvicorn.run(app, host=host, port=port, **(_UVICORN | options))
+
+
+def once_listening(host: str, port: int, announce: Callable[[], None]) -> None:
+    """uvicorn has no hook for this, and a script that reads the news will connect at once."""
+
+    def wait() -> None:
+        while True:
+            with suppress(OSError), socket.create_connection((host, port)):
+                break
+            time.sleep(0.02)
+        announce()
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def free_port(host: str, port: int) -> int:
