@@ -42,9 +42,10 @@ def listen(
     }
     listener = Listener(convert(trigger, Trigger), checked, as_json=as_json)
     port = running.free_port(host, port)
+    url = Server(host=host, port=port).listening_url
     checks = f"checking the {', '.join(checked)}" if checked else "checking nothing (see --help)"
-    listener.on_start = lambda: remark(
-        f"Listening on {Server(host=host, port=port).listening_url}/ and {checks}. Ctrl-C stops."
-    )
     start_logging(Log())
+    running.once_listening(
+        host, port, lambda: remark(f"Listening on {url}/ and {checks}. Ctrl-C stops.")
+    )
     running.run(listener, host, port)

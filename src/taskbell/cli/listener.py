@@ -1,7 +1,7 @@
 """The receiver behind `taskbell listen`: a trigger's checks, with a terminal for a store."""
 
 import json
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
 from pathlib import Path
@@ -19,8 +19,8 @@ from taskbell.egress.client import Egress
 from taskbell.egress.documents import Fetcher
 from taskbell.egress.policy import Policy
 from taskbell.errors import InputError, TaskbellError
-from taskbell.inbox.app import _answer_challenge, _for_strangers
-from taskbell.inbox.receiver import _verify
+from taskbell.inbox.app import answer_challenge, for_strangers
+from taskbell.inbox.receiver import run_checks
 from taskbell.inbox.routes import Route
 from taskbell.jsontext import Json
 from taskbell.model.times import write_time
@@ -39,7 +39,6 @@ class Listener:
         self._clock, self._limits, self._egress = Clock(), Limits(), Egress(Policy())
         self._checks = cache(self._make_checks)
         self._checks(self._dialect or dialects.DEFAULT)  # What can't be used is refused now.
-        self.on_start: Callable[[], None] = lambda: None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -47,11 +46,10 @@ class Listener:
         elif scope["method"] == "POST":
             await self._take(scope, receive, send)
         else:
-            await _answer_challenge(scope, send)
+            await answer_challenge(scope, send)
 
     @asynccontextmanager
     async def _open(self) -> AsyncIterator[None]:
-        self.on_start()
         yield
         await self._egress.close()
 
@@ -81,7 +79,7 @@ class Listener:
         status = reply[0] if reply else error.status if error else 200
         self._print(seen | {"status": status, "error": error and str(error)})
         if error and not reply:
-            await asgi.refuse(send, _for_strangers(error))
+            await asgi.refuse(send, for_strangers(error))
         else:
             answer = reply[1] if reply else {"status": "accepted"}
             await asgi.respond(send, status, jsontext.encode(answer))
@@ -101,7 +99,7 @@ class Listener:
             shown = request.body if seen["raw"] is None else jsontext.encode(seen["raw"])
             seen["gist"] = shown[:_SHOWN_OF_A_BAD_BODY].decode(errors="replace")
         route = Route(self._trigger, request.path, dialect, self._checks(dialect), None, None)
-        proof = await _verify(route, request, body)
+        proof = await run_checks(route, request, body)
         if unreadable:
             raise unreadable
         proof.check_task(seen["task_id"])

@@ -36,7 +36,7 @@ class InboxApp:
 
     async def serve(self, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] != "POST":
-            await _answer_challenge(scope, send)
+            await answer_challenge(scope, send)
             return
         headers = asgi.headers_of(scope)
         try:
@@ -64,10 +64,10 @@ async def _refuse(route: Route, error: TaskbellError, send: Send) -> None:
             send, reply[0], jsontext.encode(reply[1]), headers=asgi.headers_for(error)
         )
     else:
-        await asgi.refuse(send, _for_strangers(error))
+        await asgi.refuse(send, for_strangers(error))
 
 
-def _for_strangers(error: TaskbellError) -> TaskbellError:
+def for_strangers(error: TaskbellError) -> TaskbellError:
     """What we expected, and where our store and keys are, is for the operator alone."""
     if isinstance(error, VerificationError):
         what = {"unsigned": "signature", "expired": "timestamp", "jwt": "JWT"}
@@ -78,7 +78,7 @@ def _for_strangers(error: TaskbellError) -> TaskbellError:
     return error
 
 
-async def _answer_challenge(scope: Scope, send: Send) -> None:
+async def answer_challenge(scope: Scope, send: Send) -> None:
     token = parse_qs(scope["query_string"].decode("latin-1")).get(PARAMETER, [""])[0]
     if scope["method"] == "GET" and 0 < len(token) <= _LONGEST_CHALLENGE:
         inert = [("x-content-type-options", "nosniff")]

@@ -46,7 +46,7 @@ class Receiver:
     async def receive(self, route: Route, request: Request, body: Body) -> Receipt:
         trigger_id = route.trigger.id
         read = self._read(route, request) if _reads_first(route) else None
-        proof = await _verify(route, request, body)
+        proof = await run_checks(route, request, body)
         callback = None
         if route.takes_callbacks:
             callback = await self._callbacks.identify(request, trigger_id)
@@ -103,7 +103,7 @@ def _reads_first(route: Route) -> bool:
     return route.dialect is not None and route.dialect.reads_before_checking
 
 
-async def _verify(route: Route, request: Request, body: Body) -> Proof:
+async def run_checks(route: Route, request: Request, body: Body) -> Proof:
     proof = Proof()
     for check in route.checks:
         await check.prepare(request)

@@ -73,8 +73,9 @@ def _translate(error: Exception) -> TaskbellError:
             return error
         case RequestValidationError():
             first = error.errors()[0]
-            where = ".".join(map(str, first["loc"])) or "the body"
-            return InputError(printable(f"{where}: {first['msg']}"))
+            where = ".".join(map(str, first["loc"])).removeprefix("query.")
+            why = first["msg"].removeprefix("Value error, ")
+            return InputError(printable(f"{where}: {why}"))
         case HTTPException():
             code = HTTPStatus(error.status_code).name.lower()
             why = f"{error.detail}; the routes are listed at /openapi.json"

@@ -2,10 +2,12 @@
 
 from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime
+from typing import Annotated
 
 from fastapi import APIRouter, Request, Response
+from pydantic import BeforeValidator
 
-from taskbell.operations import Operations, Step, finish
+from taskbell.operations import Operations, Step, finish, read_state
 from taskbell.server import schemas
 from taskbell.server.web import (
     NEEDS_KEY,
@@ -28,7 +30,7 @@ _TAKES_SELECTION = takes(schemas.Selection.model_json_schema())
 async def list_deliveries(
     page: ThePage,
     engine: TheEngine,
-    state: DeliveryState | None = None,
+    state: Annotated[DeliveryState | None, BeforeValidator(read_state)] = None,
     task_id: str | None = None,
     destination: str | None = None,
     kind: str | None = None,

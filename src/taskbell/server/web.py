@@ -9,9 +9,11 @@ from pydantic import BaseModel, ValidationError
 
 from taskbell import asgi, jsontext
 from taskbell.engine import Engine
+from taskbell.errors import InputError
 from taskbell.operations import LARGEST_PAGE, Listing, page_of
 from taskbell.server.apikeys import ApiKeys
 from taskbell.store.history import Page
+from taskbell.text import quoted, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 Limit = Annotated[int, Query(ge=1, le=LARGEST_PAGE)]
@@ -24,7 +26,7 @@ async def _engine(request: Request) -> Engine:
 
 async def _page(
     limit: Limit = 100,
-    cursor: Annotated[str | None, Query(pattern=r"^[0-9]{0,18}$")] = None,
+    cursor: Annotated[str | None, Query(description='The "next" of the page before')] = None,
 ) -> Page:
     return page_of(limit, cursor)
 
@@ -57,7 +59,14 @@ async def read_model(request: Request, model: type[Model]) -> Model:
     try:
         return model.model_validate_json(await read_bytes(request))
     except ValidationError as error:
-        raise RequestValidationError(error.errors()) from None
+        first, fields = error.errors()[0], list(model.model_fields)
+        if first["type"] == "extra_forbidden":
+            name = str(first["loc"][0])
+            raise InputError(f"{quoted(name)} is not a field; {suggestion(name, fields)}") from None
+        if not first["loc"]:
+            shape = f"a JSON object, {{}}, whose fields can be {', '.join(fields)}"
+            raise InputError(f"{first['msg']}; the body must be {shape}") from None
+        raise RequestValidationError([first]) from None
 
 
 def takes(schema: dict[str, Any]) -> dict[str, Any]:
