@@ -127,12 +127,14 @@ async def test_every_page_forbids_scripts_frames_and_other_sites(api):
         assert not re.search(r'<script|style=|(src|href)="(?![/#]\w)', answer.text)
 
 
-async def test_an_empty_page_says_what_to_do_next(api):
+async def test_an_empty_page_says_what_to_do_next(api, serve, receiver):
     await sign_in(api)
     advice = ("taskbell listen", "push config", "pending", "[[triggers]]", "probe", "probe")
 
     for address, expected in zip(PAGES, advice, strict=True):
         assert expected in await read(api, address)
+    await serve(endpoints=[{"id": "unused", "url": receiver.url}])
+    assert "Nothing has been sent yet" in await read(api, "/ui")
 
 
 @pytest.mark.on_both_stores
