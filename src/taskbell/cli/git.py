@@ -52,12 +52,16 @@ def init(
     say(started.key_id)
     for path in started.written:
         remark(f"Wrote {started.folder / path}")
+    branch, database = started.branch, _name_of_database(settings)
+    if started.has_only_others:
+        remark(f"None of the repository's earlier keys can sign for it from {database}.")
+        remark("To go on with one of them, delete the new file and give the server's --db.")
     if started.is_new:
         how = "Copy .collab into a clone, and commit" if repository.is_bare else "Commit"
-        remark(f"{how} it on {started.branch}: the key signs from then on.")
-        remark("Give receivers the .pub file first. The private half stays in the database.")
+        remark(f"{how} it on {branch}: the key signs from then on.")
+        remark(f"Give receivers the .pub file first. The private half stays in {database}.")
     elif rotate:
-        remark(f"This key signs once it is committed on {started.branch}; no other was made.")
+        remark(f"This key signs once it is committed on {branch}; no other was made.")
     else:
         remark("The repository already has this key; --rotate makes its successor.")
 
@@ -70,11 +74,15 @@ def install_hook(repo: Repo = _HERE, config: ConfigOption = None, db: DbOption =
     repository, settings = _open(repo, config_file(config), db)
     db_is_given = bool(db or os.environ.get("TASKBELL_DB"))
     installed = with_engine(
-        settings, lambda e: hook.install(e, repository, db_is_given=db_is_given), create=True
+        settings,
+        lambda e: hook.install(e, repository, _report, db_is_given=db_is_given),
+        create=True,
     )
-    database = "the same database" if "://" in settings.store.url else settings.store.url
+    branch, database = installed.branch, _name_of_database(settings)
     remark(f"Installed {installed.hook}; `taskbell serve` on {database} delivers.")
-    remark(f"Events are from {installed.repo_id}, and go where {installed.branch} says.")
+    remark(f"Events are from {installed.repo_id}, and go where {branch} says.")
+    if not installed.has_branch:
+        remark(f"That branch is not there yet. It needs a key that was made in {database}.")
     if installed.kept:
         remark(f"The hook that was there still runs, as {installed.kept.name}.")
     if os.environ.get("TASKBELL_SECRET_KEYS"):
@@ -186,6 +194,11 @@ def _settings(config: str | None, db: str | None, *, dev: bool = False) -> "Sett
     # A push needn't bring along the ${VARIABLES} of what only a server uses.
     unused = {"server": {"api_keys": []}, "triggers": [], "remotes": []}
     return load(config, {"store": {"url": db}} | unused, dev=dev)
+
+
+def _name_of_database(settings: "Settings") -> str:
+    url = settings.store.url
+    return "this PostgreSQL database" if "://" in url else url  # A URL may hold a password.
 
 
 def _report(where: str, what: str) -> None:

@@ -9,6 +9,8 @@ from taskbell.config import Settings
 from taskbell.engine import Engine
 from taskbell.errors import ConfigError
 from taskbell.git import ledger
+from taskbell.git.audience import follow_trusted_branch
+from taskbell.git.eventfiles import Complain
 from taskbell.git.ledger import Ledger
 from taskbell.git.repository import Repository
 from taskbell.git.source import open_source
@@ -54,9 +56,13 @@ class Installed(NamedTuple):
     kept: Path | None
     repo_id: str
     branch: str
+    #: Whether that branch exists yet.
+    has_branch: bool
 
 
-async def install(engine: Engine, repository: Repository, *, db_is_given: bool) -> Installed:
+async def install(
+    engine: Engine, repository: Repository, complain: Complain, *, db_is_given: bool
+) -> Installed:
     settings, refs = engine.settings, Ledger(repository)
     # A URL may hold a password. It is copied only if there is no file to find it in.
     is_url = "://" in settings.store.url
@@ -81,7 +87,11 @@ async def install(engine: Engine, repository: Repository, *, db_is_given: bool) 
             _write(hook, text, 0o777, old_one_to=None if _is_free(hook) else kept)
         except OSError as error:
             raise ConfigError(f"{error.filename} can't be written: {error.strerror}") from None
-        return Installed(hook, kept if _is_there(kept) else None, source.id, source.branch)
+        if has_branch := source.trusted is not None:
+            # Faults show now, and a next push that breaks the file has endpoints to fall back on.
+            await follow_trusted_branch(engine, source, complain)
+        branch = source.branch_in_words
+        return Installed(hook, kept if _is_there(kept) else None, source.id, branch, has_branch)
 
 
 def _recorder(settings: Settings, refs: Ledger, *, names_db: bool) -> str:

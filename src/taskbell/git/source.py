@@ -22,6 +22,12 @@ class Source:
     branch: str
     #: The trusted branch's commit, if there is such a branch.
     trusted: str | None
+    is_branch_set: bool
+
+    @property
+    def branch_in_words(self) -> str:
+        """Until there is a default branch, its name is a guess that the first push may overturn."""
+        return self.branch if self.trusted or self.is_branch_set else "the default branch"
 
     @property
     def stream(self) -> StreamKey:
@@ -43,4 +49,5 @@ def open_source(repository: Repository, settings: Git) -> Iterator[Source]:
     with blaming("git.repo_id"):
         check_name("repository's id", repo_id)
     with open_objects(repository) as objects:
-        yield Source(repository, objects, repo_id, *trusted_branch(repository, settings.branch))
+        name, commit = trusted_branch(repository, settings.branch)
+        yield Source(repository, objects, repo_id, name, commit, bool(settings.branch))

@@ -18,6 +18,8 @@ class Started(NamedTuple):
     key_id: str
     is_new: bool
     branch: str
+    #: Whether the repository has public keys, none of which this database can sign with.
+    has_only_others: bool
     #: The folder that `.collab` is in, and the files written there.
     folder: Path
     written: list[str]
@@ -32,6 +34,7 @@ async def start(engine: Engine, repository: Repository, *, rotate: bool) -> Star
         names = {path.name for path in (folder / keys.FOLDER).glob("*.pub")}
         lying = await ring.newest(names, lambda path: read_file(folder / path))
         key = max(filter(None, (committed, lying)), key=lambda k: k.created_at, default=None)
+        has_only_others = key is None and bool(names or source.committed_keys())
         # Asked twice, a rotation that is under way goes on with the same key.
         is_new = key is None or (rotate and (key == committed or key.signs_from != NOT_YET))
         if is_new or key is None:
@@ -40,7 +43,8 @@ async def start(engine: Engine, repository: Repository, *, rotate: bool) -> Star
         if not (source.trusted and repository.ask("ls-tree", source.trusted, endpoints.PATH)):
             files[endpoints.PATH] = endpoints.STARTER
         written = [path for path, text in files.items() if _write_new(folder / path, text)]
-        return Started(key.id, is_new, source.branch, folder, written)
+        branch = source.branch_in_words
+        return Started(key.id, is_new, branch, has_only_others, folder, written)
 
 
 def keep_untracked(repository: Repository, database: str) -> None:
