@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install dev
+.PHONY: demo test lint wheel install dev
 
 demo: install
 	$(BIN)/taskbell demo
@@ -14,6 +14,9 @@ lint: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+wheel:
+	PYTHON=$(PYTHON) .ci/wheel
 
 install: .venv/installed
 dev: .venv/installed-dev

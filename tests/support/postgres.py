@@ -67,6 +67,7 @@ class OwnServer(PostgresServer):
     def __init__(self, server):
         super().__init__(server.get_uri())
         self._server = server
+        self.programs = server.bin_path
 
     def crash(self):
         """With no checkpoint, so that the next start recovers from the write-ahead log."""

@@ -39,10 +39,12 @@ INSERT INTO taskbell_destinations (name, reset_at, updated_at) SELECT name, $1, 
 WHERE TRUE ON CONFLICT (name) DO UPDATE SET reset_at = excluded.reset_at, breaker_until = NULL
 
 -- name: resolve_destination
-SELECT name FROM taskbell_destinations WHERE name = $1
+-- All targets are scanned only for a URL that has had no attempt yet.
+SELECT coalesce(
+    (SELECT name FROM taskbell_destinations WHERE name = $1),
+    (SELECT destination FROM taskbell_targets WHERE destination = $1 AND state <> 'removed' LIMIT 1))
 UNION SELECT destination FROM taskbell_targets
-    WHERE stream_id = 0 AND state <> 'removed' AND $1 IN (name, destination)
-UNION SELECT min(destination) FROM taskbell_lanes WHERE destination = $1 AND due_at IS NOT NULL
+    WHERE stream_id = 0 AND state <> 'removed' AND name = $1
 
 -- name: set_paused
 -- batch: name text
