@@ -124,7 +124,7 @@ async def test_a_file_as_people_save_it(open_forge, work, receiver, encoding):
     assert (kinds_of(await forge.push()), forge.complaints) == (["git.ref.updated"], [])
 
 
-@pytest.mark.parametrize("egress", [{}, {"only": True, "allow": ["ci.example.com"]}])
+@pytest.mark.parametrize("egress", [{}, {"only": True, "allow": ["127.0.0.2"]}])
 async def test_endpoints_pass_the_egress_guard(open_forge, work, receiver, egress):
     forge = await open_forge(dev=False, egress=egress)
     work.commit()
