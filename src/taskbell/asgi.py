@@ -6,7 +6,9 @@ import zlib
 from collections.abc import Awaitable, Callable, Iterable, Mapping, MutableMapping
 from contextlib import AbstractAsyncContextManager, nullcontext
 from http import HTTPStatus
-from typing import Any, NamedTuple
+from typing import Any
+
+import msgspec
 
 from taskbell import jsontext
 from taskbell.config.schema import Limits
@@ -37,7 +39,7 @@ class HttpError(TaskbellError):
         self.status, self.code, self.headers = status, code, headers
 
 
-class Body(NamedTuple):
+class Body(msgspec.Struct):
     sent: bytes
     inflated: bytes
 

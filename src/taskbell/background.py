@@ -15,6 +15,7 @@ class Background:
         self._clock = clock
         self._tasks: set[asyncio.Task[None]] = set()
         self._context = contextvars.copy_context()
+        self._repeating = True
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -33,6 +34,12 @@ class Background:
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=seconds)
 
+    async def finish(self, seconds: float) -> None:
+        """Lets each step that is under way end, for so long, and begins no other."""
+        self._repeating = False
+        await self.wait(seconds)
+        await self.cancel()
+
     async def cancel(self) -> None:
         for task in self._tasks:
             task.cancel()
@@ -40,7 +47,7 @@ class Background:
 
     async def _repeat(self, step: Callable[[], Awaitable[object]], every: float) -> None:
         failing = False
-        while True:
+        while self._repeating:
             try:
                 await step()
                 failing = False

@@ -55,6 +55,8 @@ def trimmed(text: str) -> str:
 
 def printable(text: str, *, keep: str = "") -> str:
     """Escapes whatever a terminal or a log reader would act on, except what is in `keep`."""
+    if text.isprintable():
+        return text
     return _UNPRINTABLE.sub(lambda m: m[0] if m[0] in keep else ascii(m[0])[1:-1], text)
 
 

@@ -35,6 +35,7 @@ async def test_a2a_1_0(send):
         "A2A-Version": "1.0",
         "X-A2A-Notification-Token": "tok",
         "User-Agent": "Taskbell",
+        "Accept-Encoding": "identity",
         **dict.fromkeys(("webhook-id", "webhook-timestamp", "Host", "Accept"), ANY),
         "Content-Length": str(len(sent[0].body)),
     }

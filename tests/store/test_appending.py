@@ -7,7 +7,7 @@ import time
 import pytest
 
 from taskbell.errors import StoreUnavailableError
-from taskbell.store.records import SMALL_BODY, Dedupe, StreamKey
+from taskbell.store.records import SMALL_BODY, Dedupe, Receipt, StreamKey
 from tests.support.stores import HOOK, append, bodies, entry, rows, target
 
 pytestmark = pytest.mark.on_both_stores
@@ -62,7 +62,7 @@ async def test_an_ended_stream_stays_ended(store):
 async def test_a_duplicate_is_answered_with_its_original(store):
     first, second, third = (entry("t", dedupe=Dedupe(b"d", LATER, ids=(b"id",))) for _ in range(3))
     receipts = await store.events.append([first, second]) + await store.events.append([third])
-    assert receipts == [("accepted", first.uid), *[("duplicate", first.uid)] * 2]
+    assert receipts == [Receipt("accepted", first.uid), *[Receipt("duplicate", first.uid)] * 2]
     assert len(await bodies(store, "t")) == 1
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import msgspec
 from yarl import URL
 
 from taskbell.auth.authentication import Authentication, read_authentication
@@ -33,7 +34,7 @@ _GRANTS: dict[str, type[OAuthTokens]] = {
 _MUTUAL_TLS = ("mtls", "mutualtls")
 
 
-class Subject(NamedTuple):
+class Subject(msgspec.Struct):
     """What a credential is to vouch for."""
 
     body: bytes
@@ -69,7 +70,8 @@ class _OwnJwt(Scheme):
     async def headers(self, subject: Subject, deadline: float) -> Mapping[str, str]:
         issuer = self._issuer
         signer = await issuer.keyring.signer(JWT, self._algorithm)
-        claims = push_claims(issuer.name, self._audience, issuer.clock.now(), *subject[:3])
+        about = subject.body, subject.task_id, subject.token
+        claims = push_claims(issuer.name, self._audience, issuer.clock.now(), *about)
         return _bearer(sign_jwt(claims, signer.key, signer.id, self._algorithm))
 
 

@@ -4,8 +4,9 @@ import hmac
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
+
+import msgspec
 
 from taskbell import jsontext
 from taskbell.errors import InputError, VerificationError
@@ -17,8 +18,7 @@ WINDOW = 300
 _UNIX_TIME = re.compile(r"\d{1,12}", re.ASCII)
 
 
-@dataclass(slots=True)
-class Request:
+class Request(msgspec.Struct):
     #: By lower-case name.
     headers: Mapping[str, str]
     #: As sent, apart from being inflated.
@@ -39,8 +39,7 @@ class Request:
             return None
 
 
-@dataclass(slots=True)
-class Proof:
+class Proof(msgspec.Struct):
     sender: str | None = None
     #: A signature covers the body.
     signed: bool = False

@@ -8,7 +8,6 @@ from yarl import URL
 
 from taskbell.clock import Clock
 from taskbell.egress.client import Egress, TransportError
-from taskbell.egress.headers import USER_AGENT
 from taskbell.singleflight import SingleFlight
 from taskbell.store.notes import Notes
 from taskbell.store.records import fingerprint
@@ -46,7 +45,6 @@ class Challenger:
             trusted=False,
             deadline=deadline,
             max_bytes=256,
-            headers={"User-Agent": USER_AGENT},
             tls=tls,
         )
         if response.status >= 500 or response.status in (408, 425, 429):

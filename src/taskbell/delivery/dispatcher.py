@@ -56,8 +56,7 @@ class Dispatcher:
         self._store.db.on_change = None
         self._crew.closes_at = self._clock.now() + min(_WIND_DOWN, self._settings.shutdown_timeout)
         self._wake.set()
-        await self._searching.wait(1)  # A claim cut short would strand its lanes for a lease.
-        await self._searching.cancel()
+        await self._searching.finish(1)  # A claim cut short would strand its lanes for a lease.
         await self._lanes.wait(self._settings.shutdown_timeout)
         unfinished = [runner for runner, _ in self._runners.values()]
         await self._lanes.cancel()
@@ -103,8 +102,6 @@ class Dispatcher:
         self._wake.set()
 
     async def _search(self) -> None:
-        if self._stopping:
-            raise asyncio.CancelledError
         self._wake.clear()
         if self._clock.now() >= self._survey_at:
             await self._survey()

@@ -59,6 +59,8 @@ class LaneRunner:
     async def run(self) -> None:
         tenancy = self.tenancy
         while tenancy.is_held:
+            if not tenancy.jobs:  # A busy task keeps its lane, and so is settled in larger steps.
+                await self._crew.store.events.await_arrival(tenancy.lease.stream)
             now = self._crew.clock.now()
             try:
                 if self._must_give_way(now):

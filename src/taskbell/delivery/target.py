@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+
+import msgspec
 
 from taskbell.delivery.outcome import Outcome
 from taskbell.delivery.retry import RetryPolicy
@@ -10,8 +11,7 @@ from taskbell.model import Event, Task
 from taskbell.store.records import StoredEvent
 
 
-@dataclass(slots=True)
-class Parcel:
+class Parcel(msgspec.Struct):
     #: The same for every attempt.
     id: str
     stored: StoredEvent

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import msgspec
+from multidict import CIMultiDict
 
 from taskbell import dialects
 from taskbell.auth.canonical import sign_canonical
@@ -20,7 +21,7 @@ from taskbell.delivery.retry import policy_for
 from taskbell.delivery.target import Parcel, Target
 from taskbell.dialects import Outgoing
 from taskbell.egress.client import Egress, TransportError
-from taskbell.egress.headers import USER_AGENT, check_name, check_value
+from taskbell.egress.headers import check_name, check_value
 from taskbell.egress.urls import parse_url, secrets_in
 from taskbell.errors import LimitExceededError
 from taskbell.model.conventions import CanonicalEd25519
@@ -76,10 +77,7 @@ class Webhook(Target):
         self._needs_consent = outfit.settings.egress.challenge and not spec.trusted
 
         plain_json = dialect.content_type == "application/json"
-        self._headers = {
-            "User-Agent": USER_AGENT,
-            "Content-Type": dialect.content_type if plain_json else delivery.content_type,
-        }
+        self._content_type = dialect.content_type if plain_json else delivery.content_type
         self._own_headers = {
             check_name(name, "a header's name"): check_value(value, f"the header {name}")
             for name, value in spec.headers.items()
@@ -135,7 +133,9 @@ class Webhook(Target):
 
         now = outfit.clock.now()
         timestamp = str(int(now))
-        headers = {**self._headers, **self.dialect.headers(outgoing, now), **self._own_headers}
+        headers = CIMultiDict({"Content-Type": self._content_type})
+        headers.update(self.dialect.headers(outgoing, now))
+        headers.update(self._own_headers)
         headers["webhook-id"], headers["webhook-timestamp"] = outgoing.id, timestamp
         headers.update(credentials)
         if traceparent:
@@ -151,7 +151,7 @@ class Webhook(Target):
             trusted=self._spec.trusted,
             deadline=deadline,
             max_bytes=KEPT_BYTES,
-            headers=_once_each(headers),
+            headers=headers,
             body=body,
             tls=tls,
         )
@@ -165,11 +165,6 @@ class Webhook(Target):
         if error.stage == "answer" or (error.stage != "dns" and self.credentials.tls):
             return "url"
         return "origin"
-
-
-def _once_each(headers: Mapping[str, str]) -> dict[str, str]:
-    """Of names that differ only in case, the last wins."""
-    return dict({name.lower(): (name, value) for name, value in headers.items()}.values())
 
 
 def _values_of(headers: Mapping[str, str]) -> Iterator[str]:

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+
+import msgspec
 
 from taskbell.errors import InvalidEventError, TaskbellError
 from taskbell.jsontext import Json
@@ -12,8 +13,7 @@ from taskbell.model.conventions import RetryPreset, SignatureStyle, StandardSign
 Reply = tuple[int, Json]
 
 
-@dataclass(slots=True)
-class Outgoing:
+class Outgoing(msgspec.Struct):
     """Everything a body may depend on. None of it changes between attempts."""
 
     id: str

@@ -5,11 +5,11 @@ import socket
 import ssl
 from collections.abc import Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Any, Literal
 
 import aiohttp
+import msgspec
 from aiohttp.abc import AbstractResolver
 from yarl import URL
 
@@ -33,8 +33,7 @@ class TransportError(UnavailableError):
         self.stage = stage
 
 
-@dataclass(slots=True)
-class Response:
+class Response(msgspec.Struct):
     status: int
     headers: Mapping[str, str]
     body: bytes
@@ -42,8 +41,7 @@ class Response:
     whole: bool
 
 
-@dataclass(slots=True)
-class _Dial:
+class _Dial(msgspec.Struct):
     """One request's dealings with the socket factory, which aiohttp calls with no context."""
 
     url: URL
@@ -168,7 +166,7 @@ class Egress:
                 cookie_jar=aiohttp.DummyCookieJar(),
                 timeout=_NO_DEADLINE,
                 auto_decompress=False,
-                skip_auto_headers=("Accept-Encoding", "User-Agent"),
+                headers={"Accept-Encoding": "identity", "User-Agent": "Taskbell"},
             )
         return self._sessions[trusted]
 

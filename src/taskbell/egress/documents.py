@@ -10,7 +10,6 @@ from yarl import URL
 
 from taskbell import jsontext
 from taskbell.egress.client import Egress, TransportError
-from taskbell.egress.headers import USER_AGENT
 from taskbell.errors import InputError
 from taskbell.text import to_utf8
 
@@ -41,8 +40,7 @@ class Fetcher:
                     trusted=self.trusted,
                     deadline=deadline,
                     max_bytes=self.max_bytes,
-                    headers={"User-Agent": USER_AGENT, "Accept": "application/json"}
-                    | dict(headers or {}),
+                    headers={"Accept": "application/json", **(headers or {})},
                     body=body,
                     tls=self.tls,
                 )

@@ -5,8 +5,6 @@ import re
 from taskbell.errors import InvalidPushConfigError
 from taskbell.text import quoted
 
-USER_AGENT = "Taskbell"
-
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]{1,128}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _LONGEST_VALUE = 8000

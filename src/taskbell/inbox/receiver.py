@@ -1,8 +1,9 @@
 """Takes a request on a route from its checks to the store."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol
+
+from msgspec.structs import replace
 
 from taskbell import dialects, jsontext
 from taskbell.asgi import Body, HttpError, as_utf8, traceparent_of

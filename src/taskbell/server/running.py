@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import multiprocessing
 import os
 import signal
@@ -55,6 +56,7 @@ class Launch(NamedTuple):
 def serve(launch: Launch) -> None:
     settings = launch.settings()
     start_logging(settings.log)
+    _collect_garbage_less_often()
     launch.flags["server"]["port"] = free_port(settings.server.host, settings.server.port)
     settings = launch.settings()
     server = settings.server
@@ -72,6 +74,7 @@ def serve(launch: Launch) -> None:
 def worker() -> Server:
     settings = Launch(*jsontext.decode(os.environ.pop(_LAUNCH))).settings()
     start_logging(settings.log)
+    _collect_garbage_less_often()
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         with ThreadPoolExecutor(1) as thread:  # uvicorn calls us inside its event loop.
@@ -136,6 +139,12 @@ async def _prepare(settings: Settings) -> str | None:
 async def _reach_store(settings: Settings) -> None:
     async with open_engine(settings) as engine:
         await engine.store.db.ping()
+
+
+def _collect_garbage_less_often() -> None:
+    """At Python's threshold, one batch of requests is searched for cycles several times over."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def _end_with_parent() -> None:

@@ -6,7 +6,6 @@ costs the same few statements whatever its size.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
 import msgspec
@@ -37,8 +36,7 @@ _POLLED = b"polled"  # In place of a digest.
 _MOST_LEASES = 128  # For one batch; the dispatcher claims the rest as it finds room.
 
 
-@dataclass(slots=True)
-class Stream:
+class Stream(msgspec.Struct):
     key: StreamKey
     id: int = 0  # Until it is first saved.
     length: int = 0
@@ -48,8 +46,7 @@ class Stream:
     last_uid: str | None = None
 
 
-@dataclass(slots=True)
-class Audience:
+class Audience(msgspec.Struct):
     row: TargetRow
     kinds: str
     paused: bool
@@ -58,14 +55,13 @@ class Audience:
         return _accepts(self.kinds, kind)
 
 
-@dataclass(slots=True)
-class _Lane:
+class _Lane(msgspec.Struct):
     id: int = 0
     due_at: float | None = None
     lease: int | None = None
     tail: int = 0
     revision: int = 0
-    jobs: list[Job] = field(default_factory=list)
+    jobs: list[Job] = []
 
 
 @lru_cache(maxsize=4096)

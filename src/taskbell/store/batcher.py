@@ -3,14 +3,16 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
+from typing import Any
+
+import msgspec
 
 from taskbell.store.database import BatchWork, StoreDownError, Transaction, Work
 
 _LARGEST_BATCH = 1024
 
 
-class _Request(NamedTuple):
+class _Request(msgspec.Struct):
     work: BatchWork[Any, Any]
     item: Any
     done: asyncio.Future[Any]

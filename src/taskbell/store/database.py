@@ -72,7 +72,7 @@ class Database(ABC):
         """Returns once the commit is synced. `work` may be rolled back and run again."""
 
     @abstractmethod
-    def submit(self, work: BatchWork[Item, T], item: Item) -> Awaitable[T]:
+    def submit(self, work: BatchWork[Item, T], item: Item) -> asyncio.Future[T]:
         """Like `write`, but items that wait at the same time go to one call of `work`, in order."""
 
     async def query(

@@ -1,5 +1,6 @@
 """Streams of events: appending to them and reading them back."""
 
+import asyncio
 from collections.abc import AsyncIterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -30,10 +31,23 @@ class Events:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._db = context.db
+        self._arriving: dict[StreamKey, asyncio.Future[list[Receipt]]] = {}
 
     async def append(self, entries: Sequence[Entry]) -> list[Receipt]:
         """Returns once they are on disk. If one conflicts, none of them is stored."""
-        return await self._db.submit(self._append, entries)
+        if not entries:
+            return []
+        stream, stored = entries[0].stream, self._db.submit(self._append, entries)
+        self._arriving[stream] = stored
+        try:
+            return await stored
+        finally:
+            self._arriving.pop(stream, None)
+
+    async def await_arrival(self, stream: StreamKey) -> None:
+        """Waits for the append that this process is making to the stream, if there is one."""
+        if stored := self._arriving.get(stream):
+            await asyncio.wait([stored])
 
     async def _append(self, tx: Transaction, units: list[Sequence[Entry]]) -> list[list[Receipt]]:
         entries = [entry for unit in units for entry in unit]

@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-from collections.abc import Awaitable
 from contextlib import suppress
 from typing import Any
 
@@ -143,7 +142,7 @@ class Postgres(Database):
         task.add_done_callback(lambda done: done.cancelled() or done.exception())
         return await asyncio.shield(task)
 
-    def submit(self, work: BatchWork[Item, T], item: Item) -> Awaitable[T]:
+    def submit(self, work: BatchWork[Item, T], item: Item) -> asyncio.Future[T]:
         if work not in self._batchers:
             self._batchers[work] = Batcher(self._transact)
         return self._batchers[work].submit(work, item)

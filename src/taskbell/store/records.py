@@ -33,8 +33,7 @@ def fingerprint(*parts: str | bytes) -> bytes:
     digest = hashlib.sha256()
     for part in parts:
         data = part if isinstance(part, bytes) else part.encode(errors="surrogatepass")
-        digest.update(b"%d:" % len(data))
-        digest.update(data)
+        digest.update(b"%d:%b" % (len(data), data))
     return digest.digest()[:16]
 
 
@@ -106,7 +105,7 @@ class Entry(msgspec.Struct, kw_only=True, omit_defaults=True):
     polled_after: int | None = None
 
 
-class Receipt(NamedTuple):
+class Receipt(msgspec.Struct):
     status: Literal["accepted", "duplicate", "conflict", "unwanted"]
     #: For a duplicate, that of the original.
     uid: str

@@ -4,7 +4,7 @@ import asyncio
 import sqlite3
 import threading
 import time
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
@@ -31,6 +31,7 @@ from taskbell.store.statements import Statement
 _OLDEST_VERSION = (3, 35)  # RETURNING
 _LOCK_TIMEOUT = 5.0
 _WATCH_INTERVAL = 0.05
+_RIGHT_OF_WAY = 0.01
 _LARGEST_CHUNK = 256
 _PRAGMAS = (
     "journal_mode = WAL",
@@ -41,6 +42,12 @@ _PRAGMAS = (
     "wal_autocheckpoint = 4000",
     "journal_size_limit = 33554432",
 )
+
+Signal = Callable[[], None]
+
+
+def _ignore() -> None:
+    pass
 
 
 class SQLite(Database):
@@ -82,28 +89,34 @@ class SQLite(Database):
         result: T = await self.submit(_each, work)
         return result
 
-    def submit(self, work: BatchWork[Item, T], item: Item) -> Awaitable[T]:
+    def submit(self, work: BatchWork[Item, T], item: Item) -> asyncio.Future[T]:
         return self._batcher.submit(work, item)
 
     async def _transact(self, work: Work[T]) -> T:
-        result, tx = await self._in_thread(self._writer, "BEGIN IMMEDIATE", work)
+        idle = threading.Event()
+        committing = self._in_thread(self._writer, "BEGIN IMMEDIATE", work, idle.set)
+        # sqlite3 lets go of the GIL for every row that it reads, and trading it with a busy loop
+        # costs more than the work. So the loop stands aside until the writer waits for something.
+        idle.wait(_RIGHT_OF_WAY)
+        result, tx = await committing
         tx.committed()
         return result
 
     def _in_thread(
-        self, threads: ThreadPoolExecutor, begin: str, work: Work[T]
+        self, threads: ThreadPoolExecutor, begin: str, work: Work[T], on_wait: Signal = _ignore
     ) -> Awaitable[tuple[T, Transaction]]:
         if self._closed:
             raise StoreDownError("the store has been closed")
-        return asyncio.get_running_loop().run_in_executor(threads, self._run, begin, work)
+        return asyncio.get_running_loop().run_in_executor(threads, self._run, begin, work, on_wait)
 
-    def _run(self, begin: str, work: Work[T]) -> tuple[T, Transaction]:
+    def _run(self, begin: str, work: Work[T], on_wait: Signal) -> tuple[T, Transaction]:
         try:
             connection = self._connection()
-            _when_unlocked(connection, begin)
+            _when_unlocked(connection, begin, on_wait)
             try:
                 tx = _Transaction(connection)
                 result = _drive(work(tx))
+                on_wait()
                 connection.execute("COMMIT")
             except BaseException:
                 connection.rollback()
@@ -112,6 +125,8 @@ class SQLite(Database):
             raise StoreDownError(f"the database {self._path} can't be used: {error}") from error
         except sqlite3.Error as error:
             raise StoreUnavailableError(f"the database {self._path} failed: {error}") from error
+        finally:
+            on_wait()
         return result, tx
 
     def _connection(self) -> sqlite3.Connection:
@@ -209,7 +224,7 @@ def _drive(work: Awaitable[T]) -> T:
     raise RuntimeError("work in a transaction awaited something other than that transaction")
 
 
-def _when_unlocked(connection: sqlite3.Connection, sql: str) -> None:
+def _when_unlocked(connection: sqlite3.Connection, sql: str, on_wait: Signal = _ignore) -> None:
     """SQLite's own waits grow to 100 ms, in which a busy neighbour takes the lock many times."""
     deadline = time.monotonic() + _LOCK_TIMEOUT
     while True:
@@ -218,6 +233,7 @@ def _when_unlocked(connection: sqlite3.Connection, sql: str) -> None:
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                 raise
+            on_wait()
             time.sleep(0.0002)
         else:
             return
