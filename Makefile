@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/taskbell demo
 
+# Tests start hundreds of processes, which should not each compile the source.
 test: lint .venv/peers/installed
+	$(BIN)/python -m compileall -q src
 	$(BIN)/pytest -n 3 $(ARGS)
 
 lint: dev

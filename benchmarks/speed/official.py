@@ -1,6 +1,7 @@
 """a2a-sdk, with its own sender or with DurablePush in its place."""
 
 import asyncio
+import logging
 import statistics
 import time
 from contextlib import asynccontextmanager
@@ -61,6 +62,7 @@ class _Working(Scripted):
 
 async def task_time(trial, runs, hung, durable):
     """Seconds that a blocking call takes."""
+    logging.disable()  # The SDK's sender prints a traceback for each timeout.
     configuration = {"taskPushNotificationConfig": {"url": trial.sink.hung_url}} if hung else {}
     params = {"message": message_1_0("complete"), "configuration": configuration}
     times = []

@@ -56,7 +56,7 @@ async def long_task(trial, chunks):
 async def idle_cpu(trial, seconds):
     """Percent of one core."""
     async with ServeProcess(trial.folder, _CONFIG) as server:
-        await asyncio.sleep(1)
+        await asyncio.sleep(5)
         return psutil.Process(server.process.pid).cpu_percent(seconds)
 
 

@@ -30,7 +30,8 @@ from taskbell.store.statements import Statement
 
 _OLDEST_VERSION = (3, 35)  # RETURNING
 _LOCK_TIMEOUT = 5.0
-_WATCH_INTERVAL = 0.05
+#: Between looks for another process's commits: while it makes some, and once it has long made none.
+_WATCH_BUSY, _WATCH_IDLE = 0.05, 0.25
 _RIGHT_OF_WAY = 0.01
 _LARGEST_CHUNK = 256
 _PRAGMAS = (
@@ -155,14 +156,15 @@ class SQLite(Database):
 
     async def _watch(self) -> None:
         """SQLite can't notify, but it can cheaply tell whether another process has committed."""
-        loop, last = asyncio.get_running_loop(), None
+        loop, last, pause = asyncio.get_running_loop(), None, _WATCH_BUSY
         while True:
-            await asyncio.sleep(_WATCH_INTERVAL)
+            await asyncio.sleep(pause)
+            pause = min(pause * 1.05, _WATCH_IDLE)
             if self.on_change is not None:
                 with suppress(sqlite3.Error):
                     version = await loop.run_in_executor(self._writer, self._data_version)
                     if version != last:
-                        last = version
+                        last, pause = version, _WATCH_BUSY
                         self.on_change()
 
     def _data_version(self) -> object:
