@@ -25,7 +25,7 @@ from taskbell.config.schema import Secret, Settings, Trigger
 from taskbell.delivery.answers import LONGEST_RETRY_AFTER, read_answer
 from taskbell.delivery.webhook import Outfit, Webhook, WebhookSpec
 from taskbell.dialects import DIALECTS, Outgoing, stored
-from taskbell.egress.client import Response
+from taskbell.egress.exchange import Response
 from taskbell.egress.policy import HostList, Policy, literal_address
 from taskbell.egress.urls import parse_url, redact, secrets_in
 from taskbell.federation.card import read_card

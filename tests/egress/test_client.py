@@ -180,7 +180,7 @@ async def test_a_configured_proxy_is_used_and_the_guard_still_holds(start, new_e
     resolver.names["private.test"] = ["127.0.0.1"]
     egress = new_egress("hooks.test", proxy=f"http://127.0.0.1:{proxy.port}")
     await post(egress, f"http://hooks.test:{server.port}/")
-    with pytest.raises(AddressRefusedError):
+    with pytest.raises(AddressRefusedError, match="non-public"):
         await post(egress, f"https://private.test:{server.port}/")
 
     assert [request.raw_path for request in proxy.requests] == [f"http://hooks.test:{server.port}/"]

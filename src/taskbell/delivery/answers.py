@@ -6,7 +6,7 @@ from contextlib import suppress
 from email.utils import parsedate_to_datetime
 
 from taskbell.delivery.outcome import Outcome
-from taskbell.egress.client import Response
+from taskbell.egress.exchange import Response
 from taskbell.egress.urls import redact
 from taskbell.model.times import utc
 from taskbell.text import MASK, printable, storable

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import msgspec
-from multidict import CIMultiDict
 
 from taskbell import dialects
 from taskbell.auth.canonical import sign_canonical
@@ -133,8 +132,7 @@ class Webhook(Target):
 
         now = outfit.clock.now()
         timestamp = str(int(now))
-        headers = CIMultiDict({"Content-Type": self._content_type})
-        headers.update(self.dialect.headers(outgoing, now))
+        headers = {"Content-Type": self._content_type, **self.dialect.headers(outgoing, now)}
         headers.update(self._own_headers)
         headers["webhook-id"], headers["webhook-timestamp"] = outgoing.id, timestamp
         headers.update(credentials)

@@ -4,17 +4,21 @@ import asyncio
 import socket
 import ssl
 from collections.abc import Mapping
+from contextlib import closing
 from contextvars import ContextVar
+from functools import lru_cache
 from ipaddress import ip_address
 from typing import Any, Literal
 
 import aiohttp
 import msgspec
 from aiohttp.abc import AbstractResolver
+from aiohttp.http import HttpProcessingError
 from yarl import URL
 
+from taskbell.egress.exchange import Response, exchange, write_request
 from taskbell.egress.policy import Address, Policy, literal_address
-from taskbell.errors import AddressRefusedError, UnavailableError
+from taskbell.errors import AddressRefusedError, TaskbellError, UnavailableError
 from taskbell.text import printable
 
 Stage = Literal["dns", "connect", "tls", "certificate", "answer", "stale"]
@@ -22,7 +26,9 @@ Stage = Literal["dns", "connect", "tls", "certificate", "answer", "stale"]
 CONNECT_TIMEOUT = 10.0
 MOST_IDLE = 256
 _LOOKUP_TIMEOUT = 2.0
-_NO_DEADLINE = aiohttp.ClientTimeout(total=None, connect=CONNECT_TIMEOUT)
+_MOST_ROUTES = 4096
+_CONNECTING = aiohttp.ClientTimeout(connect=CONNECT_TIMEOUT)
+_HEADERS = {"Accept-Encoding": "identity", "User-Agent": "Taskbell"}
 
 
 class TransportError(UnavailableError):
@@ -33,20 +39,13 @@ class TransportError(UnavailableError):
         self.stage = stage
 
 
-class Response(msgspec.Struct):
-    status: int
-    headers: Mapping[str, str]
-    body: bytes
-    #: False if the body was longer than the caller wanted, or broke off.
-    whole: bool
-
-
 class _Dial(msgspec.Struct):
     """One request's dealings with the socket factory, which aiohttp calls with no context."""
 
     url: URL
     policy: Policy | None
     opened: bool = False
+    connected: bool = False
     refusal: str | None = None
 
 
@@ -86,11 +85,12 @@ class Egress:
         self._proxy = URL(proxy) if proxy else None
         self._resolver = resolver
         # Apart, so that a guarded request never rides on a connection that skipped the guard.
-        self._sessions: dict[bool, aiohttp.ClientSession] = {}
+        self._connectors: dict[bool, _Connector] = {}
+        self._route = lru_cache(_MOST_ROUTES)(self._make_route)
 
     async def close(self) -> None:
-        while self._sessions:
-            await self._sessions.popitem()[1].close()
+        while self._connectors:
+            await self._connectors.popitem()[1].close()
 
     async def resolve(self, host: str) -> list[Address]:
         """The host's addresses; none if it doesn't resolve just now."""
@@ -129,24 +129,19 @@ class Egress:
         """Sends one request. `deadline` is on the event loop's clock and covers all of it."""
         dial = _Dial(url, None if trusted or self._proxy else self.policy)
         context = _dial.set(dial)
-        response: Response | None = None
+        response = Response()
         try:
             async with asyncio.timeout_at(deadline):
                 if self._proxy and not trusted:
                     await self.check(url)
-                async with self._session(trusted).request(
-                    method,
-                    url,
-                    data=body,
-                    headers=headers,
-                    allow_redirects=False,
-                    ssl=tls or True,
-                    proxy=self._proxy,
-                ) as answer:
-                    response = Response(answer.status, answer.headers, b"", whole=False)
-                    await _read(answer.content, response, max_bytes)
-        except (aiohttp.ClientError, OSError, ValueError) as error:
-            if response is None:  # Once there is a status, a broken body doesn't undo it.
+                route = self._route(url, tls)
+                connection = await self._connector(trusted).connect(route, [], _CONNECTING)
+                dial.connected = True
+                with closing(connection):
+                    request = write_request(method, route, headers or {}, body)
+                    await exchange(connection, request, response, max_bytes)
+        except (aiohttp.ClientError, HttpProcessingError, OSError, ValueError) as error:
+            if not response.status:  # Once there is a status, a broken body doesn't undo it.
                 raise _translate(error, dial) from None
         finally:
             _dial.reset(context)
@@ -156,35 +151,28 @@ class Egress:
         self._resolver = self._resolver or aiohttp.ThreadedResolver()
         return self._resolver
 
-    def _session(self, trusted: bool) -> aiohttp.ClientSession:
-        if trusted not in self._sessions:
-            self._sessions[trusted] = aiohttp.ClientSession(
-                # The dispatcher bounds what is in flight; a limit here would queue unfairly.
-                connector=_Connector(
-                    limit=0, resolver=self._get_resolver(), socket_factory=_open_socket
-                ),
-                cookie_jar=aiohttp.DummyCookieJar(),
-                timeout=_NO_DEADLINE,
-                auto_decompress=False,
-                headers={"Accept-Encoding": "identity", "User-Agent": "Taskbell"},
+    def _connector(self, trusted: bool) -> _Connector:
+        if trusted not in self._connectors:
+            # The dispatcher bounds what is in flight; a limit here would queue unfairly.
+            self._connectors[trusted] = _Connector(
+                limit=0, resolver=self._get_resolver(), socket_factory=_open_socket
             )
-        return self._sessions[trusted]
+        return self._connectors[trusted]
 
-
-async def _read(content: aiohttp.StreamReader, response: Response, max_bytes: int) -> None:
-    received = bytearray()
-    try:
-        while len(received) <= max_bytes and not content.at_eof():
-            received += await content.read(max_bytes + 1 - len(received))
-        response.whole = len(received) <= max_bytes
-    finally:
-        response.body = bytes(received[:max_bytes])
+    def _make_route(self, url: URL, tls: ssl.SSLContext | None) -> aiohttp.ClientRequest:
+        """Never sent itself: it says where to connect, and has the headers that the URL implies."""
+        loop = asyncio.get_running_loop()
+        return aiohttp.ClientRequest(
+            "GET", url, headers=_HEADERS, ssl=tls or True, proxy=self._proxy, loop=loop
+        )
 
 
 def _translate(error: Exception, dial: _Dial) -> Exception:
     """aiohttp's own messages can quote the URL, and with it a secret; these never do."""
     host = f"{dial.url.raw_host}:{dial.url.port}"
     match error:
+        case TaskbellError():
+            return error
         case _ if dial.refusal and not dial.opened:
             return AddressRefusedError(dial.refusal)
         case aiohttp.InvalidURL():
@@ -201,7 +189,7 @@ def _translate(error: Exception, dial: _Dial) -> Exception:
         case aiohttp.ClientConnectorError():
             why = _describe(error.os_error)
             return TransportError("connect", f"can't connect to {error.host}:{error.port}: {why}")
-        case aiohttp.ConnectionTimeoutError():
+        case TimeoutError() if not dial.connected:
             return TransportError("connect", f"can't connect to {host}: timed out")
         case aiohttp.ClientHttpProxyError():
             return TransportError("connect", f"the proxy answered {error.status} for {host}")
