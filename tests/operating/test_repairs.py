@@ -89,6 +89,7 @@ async def test_a_list_is_filtered_as_people_type(api, receiver):
 
     assert await items(api, "/v1/deliveries", state=" Dead") == dead
     assert await items(api, "/v1/deliveries", state="", task_id="", kind="") == dead
+    assert await repair(api, "discard", state=" Dead") == (1, 0)
 
 
 async def test_retry_ends_a_wait(api, receiver):

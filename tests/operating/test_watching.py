@@ -8,6 +8,7 @@ import re
 import pytest
 
 from taskbell.config.schema import Log
+from taskbell.log import logger
 from taskbell.server.logs import start_logging
 from taskbell.store.stats import REFUSALS_KEPT
 from taskbell.testing import drain
@@ -103,10 +104,12 @@ async def test_what_the_api_refuses_is_counted_by_its_code(api):
     await api.post("/v1/events", headers={"Authorization": ""})
     await api.post("/ui/sign-in", data={"key": "wrong"})
     await api.get("/anything")
+    await api.get("/v1/events")
 
     found = await metrics(api)
     assert found["taskbell_api_refused_total unauthorized"] == 3
     assert found["taskbell_api_refused_total not_found"] == 1
+    assert found["taskbell_api_refused_total method_not_allowed"] == 1
 
 
 async def test_a_traceparent_travels_through_both_doors_and_a_replay(serve, receiver):
@@ -124,14 +127,30 @@ async def test_a_traceparent_travels_through_both_doors_and_a_replay(serve, rece
     assert [r.headers.get("traceparent") for r in receiver.requests] == [TRACEPARENT] * 4 + [None]
 
 
-@pytest.mark.parametrize("form", ["text", "json"])
-def test_no_text_can_forge_a_line_of_the_log_or_drive_a_terminal(form, capsys, monkeypatch):
-    root, logger = logging.getLogger(), logging.getLogger("taskbell")
+@pytest.fixture
+def own_log(monkeypatch):
+    root = logging.getLogger()
     monkeypatch.setattr(root, "handlers", [])
+    level = root.level
+    yield
+    root.setLevel(level)
+    logger.setLevel(logging.NOTSET)
+
+
+@pytest.mark.parametrize(("level", "lowest"), [("debug", "warning"), ("error", "error")])
+def test_other_libraries_follow_the_level_down_to_warnings(level, lowest, own_log, capsys):
+    start_logging(Log(level=level))
+    for severity in (logging.INFO, logging.WARNING, logging.ERROR):
+        logging.getLogger("uvicorn.error").log(severity, "something")
+
+    assert capsys.readouterr().err.split()[1] == lowest
+
+
+@pytest.mark.parametrize("form", ["text", "json"])
+def test_no_text_can_forge_a_line_of_the_log_or_drive_a_terminal(form, own_log, capsys):
     hostile = "a\n2026-01-01T00:00:00Z error forged \x1b[2J\u202e"
     start_logging(Log(format=form))
     logger.warning("%s", hostile, exc_info=ValueError(hostile))
-    logger.setLevel(logging.NOTSET)
 
     written = capsys.readouterr().err
     assert not {"\x1b", "\u202e"} & set(written)

@@ -26,7 +26,7 @@ def listen(
     from taskbell.cli.listener import Listener
     from taskbell.config.converting import convert
     from taskbell.config.schema import Log, Server, Trigger
-    from taskbell.server import running
+    from taskbell.server import listening
     from taskbell.server.logs import start_logging
 
     jwt = {"jwks_url": jwks_url, "expected_iss": issuer, "expected_aud": audience}
@@ -41,11 +41,11 @@ def listen(
         "a2a_push": jwt | {"single_use": False} if issuer else None,
     }
     listener = Listener(convert(trigger, Trigger), checked, as_json=as_json)
-    port = running.free_port(host, port)
+    port = listening.free_port(host, port)
     url = Server(host=host, port=port).listening_url
     checks = f"checking the {', '.join(checked)}" if checked else "checking nothing (see --help)"
     start_logging(Log())
-    running.once_listening(
+    listening.once_listening(
         host, port, lambda: remark(f"Listening on {url}/ and {checks}. Ctrl-C stops.")
     )
-    running.run(listener, host, port)
+    listening.run(listener, host, port)

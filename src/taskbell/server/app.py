@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from taskbell import asgi
-from taskbell.asgi import App, HttpError, Receive, Scope, Send
+from taskbell.asgi import App, Receive, Scope, Send
 from taskbell.bell import Taskbell, engine_of
 from taskbell.config import Settings
 from taskbell.engine import Engine
@@ -38,9 +38,7 @@ class Server:
         async with AsyncExitStack() as stack:
             engine = engine_of(await stack.enter_async_context(self._bell))
             keys = await load_api_keys(engine)
-            exact: dict[str, App] = {
-                publish.PATH: _post_only(partial(publish.publish, engine, keys))
-            }
+            exact: dict[str, App] = {publish.PATH: partial(publish.publish, engine, keys)}
             if host := host_for(self._bell, engine.settings):
                 await stack.enter_async_context(host)
                 exact |= dict.fromkeys(host.paths, host)
@@ -70,15 +68,3 @@ async def _route(
         await engine.inbox.serve(route, scope, receive, send)
     else:
         await exact.get(scope["path"], api)(scope, receive, send)
-
-
-def _post_only(app: App) -> App:
-    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["method"] == "POST":
-            await app(scope, receive, send)
-        else:
-            await asgi.refuse(
-                send, HttpError(405, "method_not_allowed", "use POST", ("allow", "POST"))
-            )
-
-    return guarded

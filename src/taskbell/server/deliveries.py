@@ -11,6 +11,7 @@ from taskbell.operations import Operations, Step, finish, read_state
 from taskbell.server import schemas
 from taskbell.server.web import (
     NEEDS_KEY,
+    STRICT_QUERY,
     TheEngine,
     ThePage,
     json_response,
@@ -21,7 +22,7 @@ from taskbell.server.web import (
 from taskbell.store.history import DeliveryFilter
 from taskbell.store.records import DeliveryState
 
-router = APIRouter(prefix="/v1/deliveries", dependencies=[NEEDS_KEY])
+router = APIRouter(prefix="/v1/deliveries", dependencies=[NEEDS_KEY, STRICT_QUERY])
 
 _TAKES_SELECTION = takes(schemas.Selection.model_json_schema())
 

@@ -6,6 +6,7 @@ from taskbell.engine import Engine
 from taskbell.server import schemas
 from taskbell.server.web import (
     NEEDS_KEY,
+    STRICT_QUERY,
     Limit,
     TheEngine,
     json_response,
@@ -14,7 +15,7 @@ from taskbell.server.web import (
     takes,
 )
 
-router = APIRouter(prefix="/v1/destinations", dependencies=[NEEDS_KEY])
+router = APIRouter(prefix="/v1/destinations", dependencies=[NEEDS_KEY, STRICT_QUERY])
 
 _TAKES_NAME = takes(schemas.NamedDestination.model_json_schema())
 

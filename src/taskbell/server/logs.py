@@ -5,6 +5,7 @@ import sys
 
 from taskbell import jsontext
 from taskbell.config.schema import Log
+from taskbell.log import logger
 from taskbell.model.times import write_time
 from taskbell.text import printable
 
@@ -30,6 +31,7 @@ class _Json(logging.Formatter):
 def start_logging(settings: Log) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Json() if settings.format == "json" else _Text())
+    level = logging.getLevelNamesMapping()[settings.level.upper()]
     # Other libraries log URLs and payloads at their lower levels.
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
-    logging.getLogger("taskbell").setLevel(settings.level.upper())
+    logging.basicConfig(handlers=[handler], level=max(level, logging.WARNING), force=True)
+    logger.setLevel(level)

@@ -4,7 +4,7 @@ import re
 from functools import partial
 
 from taskbell import asgi, jsontext
-from taskbell.asgi import Receive, Scope, Send
+from taskbell.asgi import HttpError, Receive, Scope, Send
 from taskbell.engine import Engine
 from taskbell.errors import InvalidEventError, TaskbellError
 from taskbell.jsontext import Json
@@ -24,6 +24,8 @@ async def publish(
 ) -> None:
     headers = asgi.headers_of(scope)
     try:
+        if scope["method"] != "POST":
+            raise HttpError(405, "method_not_allowed", "use POST", ("allow", "POST"))
         keys.require(headers)
         body = await asgi.read_body(receive, headers, engine.settings.limits)
         entries, is_batch = _read(engine, asgi.as_utf8(body.inflated, headers), headers)

@@ -1,45 +1,28 @@
 """Starts the server, in one process or several."""
 
 import asyncio
-import errno
 import gc
 import multiprocessing
 import os
 import signal
-import socket
 import sys
 import threading
-import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any, NamedTuple
-
-import uvicorn
+from typing import NamedTuple
 
 from taskbell import jsontext
-from taskbell.asgi import App
 from taskbell.bell import bell_for
 from taskbell.config import Settings, load
 from taskbell.engine import open_engine
-from taskbell.errors import ConfigError, StoreUnavailableError
+from taskbell.errors import StoreUnavailableError
 from taskbell.jsontext import Json
 from taskbell.log import logger
 from taskbell.server.apikeys import generate_if_none
 from taskbell.server.app import Server, check_paths, host_for
+from taskbell.server.listening import free_port, once_listening, run
 from taskbell.server.logs import start_logging
 
 _LAUNCH = "_TASKBELL_LAUNCH"
-_UVICORN: dict[str, Any] = {
-    "workers": 1,
-    "interface": "asgi3",
-    "lifespan": "on",
-    "ws": "none",
-    "log_config": None,
-    "access_log": False,  # A URL's query may hold a secret.
-    "server_header": False,
-    "timeout_graceful_shutdown": 4,
-}
 
 
 class Launch(NamedTuple):
@@ -85,41 +68,6 @@ def worker() -> Server:
         sys.exit(1)
     logger.info("a worker has started, as process %d", os.getpid())
     return Server(bell_for(settings))
-
-
-def run(app: App | str, host: str, port: int, **options: Any) -> None:
-    # uvicorn raises the signal again once it has shut down, and a clean stop is no failure.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    uvicorn.run(app, host=host, port=port, **(_UVICORN | options))
-
-
-def once_listening(host: str, port: int, announce: Callable[[], None]) -> None:
-    """uvicorn has no hook for this, and a script that reads the news will connect at once."""
-
-    def wait() -> None:
-        while True:
-            with suppress(OSError), socket.create_connection((host, port)):
-                break
-            time.sleep(0.02)
-        announce()
-
-    threading.Thread(target=wait, daemon=True).start()
-
-
-def free_port(host: str, port: int) -> int:
-    """Finds out now, with a plain message, whether we can listen there. 0 picks a port."""
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        with socket.socket(family) as trial:
-            trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            trial.bind((host, port))
-            return int(trial.getsockname()[1])
-    except (OSError, UnicodeError) as error:
-        if getattr(error, "errno", None) == errno.EADDRINUSE:
-            why = f"port {port} on {host} is already in use; stop what has it, or give --port"
-        else:
-            why = f"can't listen on {host}:{port}: {error}; check --host and --port"
-        raise ConfigError(why) from None
 
 
 async def check_settings(settings: Settings) -> None:

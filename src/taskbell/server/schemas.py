@@ -3,9 +3,9 @@
 from datetime import datetime
 from typing import Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from taskbell.operations import PENDING_COUNTED
+from taskbell.operations import PENDING_COUNTED, read_state
 from taskbell.store.records import DeliveryState
 from taskbell.store.stats import Condition
 
@@ -94,6 +94,11 @@ class Selection(BaseModel):
     kind: str | None = None
     since: datetime | None = None
     until: datetime | None = None
+
+    @field_validator("state", mode="before")
+    @classmethod
+    def _in_any_case(cls, state: object) -> object:
+        return read_state(state) if state and isinstance(state, str) else state
 
 
 class Repaired(BaseModel):

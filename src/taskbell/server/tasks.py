@@ -14,6 +14,7 @@ from taskbell.operations import Listing
 from taskbell.server import schemas
 from taskbell.server.web import (
     NEEDS_KEY,
+    STRICT_QUERY,
     TheEngine,
     ThePage,
     json_response,
@@ -43,7 +44,7 @@ async def create_push_config(task_id: str, request: Request, engine: TheEngine) 
     return json_response(_shown(task_id, await engine.outbox.subscribe(task_id, given), True), 201)
 
 
-@router.get(_CONFIGS, response_model=schemas.Items[schemas.PushConfig])
+@router.get(_CONFIGS, response_model=schemas.Items[schemas.PushConfig], dependencies=[STRICT_QUERY])
 async def list_push_configs(task_id: str, page: ThePage, engine: TheEngine) -> Response:
     configs = await engine.outbox.configs(task_id)
     start = page.after or 0
@@ -73,14 +74,16 @@ async def get_task(task_id: str, engine: TheEngine) -> Response:
     return json_response(A2A_1_0.write_task(await engine.operations.task(task_id)))
 
 
-@router.get("/inbox", response_model=schemas.Items[schemas.Received])
+@router.get("/inbox", response_model=schemas.Items[schemas.Received], dependencies=[STRICT_QUERY])
 async def list_inbox(
     page: ThePage, engine: TheEngine, trigger: str | None = None, task_id: str | None = None
 ) -> Response:
     return list_response(await engine.operations.inbox(trigger or None, task_id or None, page))
 
 
-@router.get("/inbox/refusals", response_model=schemas.Items[schemas.Refusal])
+@router.get(
+    "/inbox/refusals", response_model=schemas.Items[schemas.Refusal], dependencies=[STRICT_QUERY]
+)
 async def list_refusals(page: ThePage, engine: TheEngine, trigger: str | None = None) -> Response:
     """The latest requests that each trigger refused, and why."""
     await engine.tally.flush()

@@ -1,8 +1,10 @@
 """What the FastAPI routes share."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Query, Request, Response
+from fastapi.dependencies.models import Dependant
 from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ValidationError
@@ -38,9 +40,29 @@ async def _require_key(
     keys.require(request.headers)
 
 
+async def _refuse_unread_query(request: Request) -> None:
+    """A filter that went unread would select everything."""
+    known = sorted(_query_names(request.scope["route"].dependant))
+    for name in request.query_params:
+        if name not in known:
+            remedy = suggestion(name, known) if known else "it takes none"
+            if request.method == "POST":
+                remedy = "put it in the JSON body"
+            raise InputError(f"{quoted(name)} is not a query parameter of this route; {remedy}")
+        if len(request.query_params.getlist(name)) > 1:
+            raise InputError(f"{name} is given more than once; make a request for each value")
+
+
+def _query_names(dependant: Dependant) -> Iterator[str]:
+    yield from (field.alias for field in dependant.query_params)
+    for inner in dependant.dependencies:
+        yield from _query_names(inner)
+
+
 TheEngine = Annotated[Engine, Depends(_engine)]
 ThePage = Annotated[Page, Depends(_page)]
 NEEDS_KEY = Depends(_require_key)
+STRICT_QUERY = Depends(_refuse_unread_query)
 
 
 async def read_bytes(request: Request) -> bytes:
