@@ -123,6 +123,14 @@ async def test_emit_for_a_new_branch_and_its_deletion(in_work, work, tip, receiv
     assert (commits_in(sent), len(sent), sent[-1]["data"]["newOid"]) == ([own], 4, "0" * 40)
 
 
+async def test_a_new_tag_does_not_repeat_a_fetched_branch_of_a_like_name(in_work, work, tip):
+    work.git("switch", "--detach")
+    fetched = work.commit()
+    for ref in ("refs/remotes/origin/2.0", "refs/tags/v2.0"):
+        work.git("update-ref", ref, fetched)
+    assert "Recorded 2 " in (await in_work("emit", "v2.0", "0", fetched)).out
+
+
 async def test_emit_names_what_it_cannot_find(in_work, command, tip, tmp_path):
     for arguments, cause in [
         (("nope", "0", tip), '"nope" is not a ref'),
@@ -131,6 +139,7 @@ async def test_emit_names_what_it_cannot_find(in_work, command, tip, tmp_path):
         (("main", "", tip), "OLD is"),
         (("--", "main", "--all", tip), 'OLD is "--all"'),
         (("main", "0", tip, "--repo", tmp_path), "name a repository with --repo"),
+        (("main", "0", tip, "--db", "x" * 300), "can't be made"),
     ]:
         ran = await in_work("emit", *arguments)
         assert ran.status == 1 and cause in ran.err
@@ -161,6 +170,7 @@ async def test_verify_says_why_it_refuses(in_work, work, delivery, tmp_path):
         (whole, ["--keys", tmp_path / "absent"], "is not a folder"),
         (whole, ["--max-age", "0.001s"], "s from now"),
         (whole, ["--max-age", "soon"], "--max-age"),
+        (whole, ["--max-age", ""], "--max-age"),
         (body, [], "give each header with -H"),
         ("", [], "is empty"),
     ]:

@@ -57,6 +57,28 @@ async def test_a_push_is_recorded_and_sends_nothing_itself(
     assert commits_in(await delivered()) == [tip]
 
 
+async def test_a_push_needs_only_the_endpoints_variables_and_shows_none(
+    install, bare, work, delivered, tmp_path, monkeypatch
+):
+    config, variables = tmp_path / "taskbell.toml", bare.path / "taskbell.env"
+    config.write_text(
+        'agent = { executor = "a:A", api_keys = { ops = "${UNSET}" } }\n'
+        'endpoints = [{ id = "e", url = "https://e.invalid", token = "${T}", enabled = false }]\n'
+    )
+    with monkeypatch.context() as at_first:
+        at_first.setenv("T", "hidden")
+        await install(bare, "--config", config)
+    variables.write_text("T= hidden\n")
+    first = work.commit()
+    told = work.push()
+    assert "NAME=value" in told and "hidden" not in told
+
+    variables.write_bytes("T=hidden\r\n\r\n".encode("utf-8-sig"))
+    second = work.commit()
+    assert work.push() == ""
+    assert commits_in(await delivered()) == [first, second]
+
+
 async def test_history_from_before_the_hook_is_not_announced(install, bare, work, delivered):
     work.commit()
     work.push()

@@ -10,6 +10,7 @@ from tests.operating.scenes import answering, dead_letters, ending, states, wait
 from tests.support.events import status
 from tests.support.history import deliveries
 from tests.support.sending import first_failure
+from tests.support.servers import run_command
 
 
 @pytest.mark.on_both_stores
@@ -96,8 +97,27 @@ async def test_a_mistake_gets_one_line_with_its_remedy(bell, taskbell, tmp_path)
         ("show dlv_1", "no delivery"),
         ("pause nowhere", "list the destinations"),
         ("list --db typo.db", "give --db or --config"),
+        (f"list --db {'x' * 300}", "can't be opened"),
     ]:
         ran = await taskbell("deliveries", *arguments.split())
         [line] = ran.err.splitlines()
         assert (ran.status, ran.out, remedy in line) == (1, "", True), line
     assert not (tmp_path / "typo.db").exists()
+
+
+async def test_it_needs_none_of_the_servers_variables(bell, taskbell, tmp_path):
+    (tmp_path / "taskbell.toml").write_text(
+        'server.api_keys = ["${UNSET}"]\n'
+        'endpoints = [{ id = "e", url = "https://example.invalid", secret = "${UNSET}" }]\n'
+        'triggers = [{ id = "t", verify = { token = "${UNSET}" } }]\n'
+    )
+
+    assert await taskbell("deliveries", "list") == (0, "", "No deliveries match.\n")
+
+
+async def test_it_starts_without_the_http_client_or_server(bell, db):
+    ran = run_command("deliveries", "list", "--db", db, env={"PYTHONPROFILEIMPORTTIME": "1"})
+
+    loaded = {line.rpartition("| ")[2].strip() for line in ran.stderr.splitlines()}
+    assert ran.returncode == 0 and "taskbell.operations" in loaded
+    assert not loaded & {"aiohttp", "joserfc", "fastapi"}

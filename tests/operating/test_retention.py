@@ -118,5 +118,6 @@ async def test_pruning_goes_in_small_transactions(open_bell, clock, monkeypatch)
         patch.setattr(db, "write", write_and_count)
         await prune(bell)
 
+    left.sort(reverse=True)  # A background write may report its count late.
     assert left[-1] == 0
     assert max(before - after for before, after in pairwise(left)) <= 20

@@ -12,14 +12,15 @@ from taskbell.cli.common import (
     JsonOption,
     config_file,
     print_json,
+    read_seconds,
+    read_settings,
     remark,
     say,
 )
-from taskbell.errors import InputError, RemoteError
+from taskbell.errors import RemoteError
 from taskbell.model import ArtifactUpdate, Event, Part, Task, TaskState
 from taskbell.model.events import status_of
 from taskbell.model.states import INTERRUPTED
-from taskbell.model.units import read_duration
 
 if TYPE_CHECKING:
     from taskbell.config import Settings
@@ -39,18 +40,14 @@ def call(
 
     from msgspec.structs import replace
 
-    from taskbell.config import load
     from taskbell.dialects.a2a_1_0 import A2A_1_0
 
-    try:
-        seconds = None if timeout is None else read_duration(timeout)
-    except ValueError as error:
-        raise InputError(f"--timeout: {error}") from None
+    seconds = None if timeout is None else read_seconds("--timeout", timeout)
     with tempfile.TemporaryDirectory() as folder:
-        settings = load(config_file(config), {"store": {"url": f"{folder}/call.db"}}, dev=dev)
+        file, db = config_file(config), f"{folder}/call.db"
+        settings = read_settings(file, db, dev=dev, needs=("remotes", "secrets"))
         # Nothing listens here, so the task is polled for.
-        server = replace(settings.server, public_url=None)
-        settings = replace(settings, server=server, endpoints=(), triggers=())
+        settings = replace(settings, server=replace(settings.server, public_url=None))
         task = asyncio.run(_follow(settings, address, text, seconds))
     if as_json:
         print_json(A2A_1_0.write_task(task))

@@ -7,9 +7,9 @@ from taskbell.cli.common import (
     DbOption,
     DevOption,
     JsonOption,
+    config_file,
     print_json,
     print_step,
-    read_settings,
 )
 
 
@@ -27,7 +27,7 @@ def check(
 
     from taskbell.cli.checkup import examine
 
-    findings = asyncio.run(examine(lambda: read_settings(config, db, dev=dev)))
+    findings = asyncio.run(examine(config_file(config), db, dev=dev))
     if as_json:
         print_json({"items": [finding._asdict() for finding in findings], "next": None})
     else:

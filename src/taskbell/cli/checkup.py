@@ -2,14 +2,14 @@
 
 import os
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from taskbell.config import Settings
+from taskbell.config import Settings, load
 from taskbell.engine import Engine, open_engine
 from taskbell.errors import ConfigError, TaskbellError
 from taskbell.readable import counted, span
@@ -26,9 +26,9 @@ class Finding(NamedTuple):
     detail: str
 
 
-async def examine(read_settings: Callable[[], Settings]) -> list[Finding]:
+async def examine(file: str | None, db: str | None, *, dev: bool) -> list[Finding]:
     try:
-        settings = read_settings()
+        settings = load(file, {"store": {"url": db}}, dev=dev)
         with TemporaryDirectory() as folder:  # Apart, so that a bad store hides no bad setting.
             await check_settings(
                 replace(settings, store=replace(settings.store, url=f"{folder}/check.db"))

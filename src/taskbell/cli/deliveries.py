@@ -12,10 +12,9 @@ from taskbell.cli.common import (
     JsonOption,
     print_json,
     print_table,
-    read_settings,
     remark,
     say,
-    with_engine,
+    with_operations,
 )
 from taskbell.cli.selecting import Destination, Kind, Since, State, Task, Until, read_filter
 from taskbell.jsontext import Json
@@ -23,7 +22,7 @@ from taskbell.readable import ago, number, span
 from taskbell.text import printable
 
 if TYPE_CHECKING:
-    from taskbell.engine import Engine
+    from taskbell.operations import Operations
 
 app = typer.Typer(help="See what was delivered and what wasn't, and mend it.", no_args_is_help=True)
 
@@ -52,7 +51,7 @@ def list_deliveries(
 
     where = read_filter(state, task, destination, kind, since, until)
     page = page_of(limit, cursor, newest_first=True)
-    listing = with_engine(read_settings(config, db), lambda e: e.operations.search(where, page))
+    listing = with_operations(config, db, lambda operations: operations.search(where, page))
     listing.items.reverse()
     if as_json:
         print_json(listing._asdict())
@@ -73,7 +72,7 @@ def show(
     as_json: JsonOption = False,
 ) -> None:
     """Show one delivery, with every attempt and its answer."""
-    delivery = with_engine(read_settings(config, db), lambda e: e.operations.delivery(delivery_id))
+    delivery = with_operations(config, db, lambda operations: operations.delivery(delivery_id))
     if as_json:
         print_json(delivery)
         return
@@ -105,8 +104,7 @@ def destinations(
     """List destinations and their health, with those that need attention first."""
     from taskbell.operations import PENDING_COUNTED
 
-    settings = read_settings(config, db)
-    items = with_engine(settings, lambda e: e.operations.notable_destinations(limit))
+    items = with_operations(config, db, lambda operations: operations.notable_destinations(limit))
     if as_json:
         print_json({"items": items, "next": None})
     elif items:
@@ -119,17 +117,17 @@ def destinations(
 @app.command()
 def pause(name: Name, config: ConfigOption = None, db: DbOption = None) -> None:
     """Send nothing more to a destination. Its deliveries wait, and use up no attempt."""
-    with_engine(read_settings(config, db), lambda engine: _set_paused(engine, name, True))
+    with_operations(config, db, lambda operations: _set_paused(operations, name, True))
 
 
 @app.command()
 def resume(name: Name, config: ConfigOption = None, db: DbOption = None) -> None:
     """Go on sending to a paused destination."""
-    with_engine(read_settings(config, db), lambda engine: _set_paused(engine, name, False))
+    with_operations(config, db, lambda operations: _set_paused(operations, name, False))
 
 
-async def _set_paused(engine: "Engine", name: str, paused: bool) -> None:
-    for destination in await engine.operations.set_paused(name, paused):
+async def _set_paused(operations: "Operations", name: str, paused: bool) -> None:
+    for destination in await operations.set_paused(name, paused):
         say(f"{'Paused' if paused else 'Resumed'} {destination}")
 
 

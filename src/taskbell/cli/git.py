@@ -13,12 +13,13 @@ from taskbell.cli.common import (
     DevOption,
     complain,
     config_file,
+    read_seconds,
+    read_settings,
     remark,
     say,
     with_engine,
 )
-from taskbell.errors import InputError
-from taskbell.model.units import read_duration
+from taskbell.readable import counted
 
 if TYPE_CHECKING:
     from taskbell.config import Settings
@@ -48,7 +49,7 @@ def init(
     from taskbell.git.starting import start
 
     repository, settings = _open(repo, config_file(config), db)
-    started = with_engine(settings, lambda e: start(e, repository, rotate=rotate), create=True)
+    started = with_engine(settings, lambda e: start(e, repository, rotate=rotate))
     say(started.key_id)
     for path in started.written:
         remark(f"Wrote {started.folder / path}")
@@ -74,9 +75,7 @@ def install_hook(repo: Repo = _HERE, config: ConfigOption = None, db: DbOption =
     repository, settings = _open(repo, config_file(config), db)
     db_is_given = bool(db or os.environ.get("TASKBELL_DB"))
     installed = with_engine(
-        settings,
-        lambda e: hook.install(e, repository, _report, db_is_given=db_is_given),
-        create=True,
+        settings, lambda e: hook.install(e, repository, _report, db_is_given=db_is_given)
     )
     branch, database = installed.branch, _name_of_database(settings)
     remark(f"Installed {installed.hook}; `taskbell serve` on {database} delivers.")
@@ -117,13 +116,13 @@ def emit(
     async def work(engine: "Engine") -> bool:
         recorder = Recorder(engine, repository, _report)
         recorded = await recorder.record(update, actor)
-        say(f"Recorded {recorded} new event{'s' * (recorded != 1)} for {update.ref}.")
+        say(f"Recorded {counted(recorded, 'new event')} for {update.ref}.")
         left = await sending.deliver(engine, recorder.stream, _DELIVER_FOR) if deliver else []
         for target, state, count, reason in left:
             _report(target, f"{count} {state}: {reason or 'time ran out; run this again'}")
         return not left
 
-    if not with_engine(settings, work, create=True):
+    if not with_engine(settings, work):
         raise typer.Exit(1)
 
 
@@ -134,7 +133,7 @@ def catch_up(repo: Repo = _HERE, config: ConfigOption = None, db: DbOption = Non
 
     # No taskbell.toml is looked for: in a working copy, any branch could bring one.
     repository, settings = _open(repo, str(config) if config else None, db)
-    with_engine(settings, lambda e: Recorder(e, repository, _report).catch_up(), create=True)
+    with_engine(settings, lambda e: Recorder(e, repository, _report).catch_up())
 
 
 @app.command()
@@ -162,16 +161,13 @@ def verify(
     from taskbell.git.repository import Repository
     from taskbell.git.source import open_source
 
-    try:
-        seconds = read_duration(max_age) if max_age else None
-    except ValueError as error:
-        raise InputError(f"--max-age: {error}") from None
+    seconds = None if max_age is None else read_seconds("--max-age", max_age)
     content = file.read() if file else b"" if sys.stdin.isatty() else sys.stdin.buffer.read()
     request = saved.read_saved(content, header or ())
     if keys:
         verified = saved.verify(request, keys, seconds)
     else:
-        settings = _settings(config_file(config), db)
+        settings = read_settings(config_file(config), db)
         with open_source(Repository(repo), settings.git) as at, saved.committed_keys(at) as folder:
             verified = saved.verify(request, folder, seconds)
     say(f"Verified {verified.kind} {verified.event_id}, signed by {verified.key_id}.")
@@ -183,17 +179,10 @@ def _open(
     from taskbell.git.repository import Repository
     from taskbell.git.starting import keep_untracked
 
-    repository, settings = Repository(repo), _settings(config, db, dev=dev)
+    repository = Repository(repo)
+    settings = read_settings(config, db, dev=dev, needs=("endpoints", "secrets"))
     keep_untracked(repository, settings.store.url)
     return repository, settings
-
-
-def _settings(config: str | None, db: str | None, *, dev: bool = False) -> "Settings":
-    from taskbell.config import load
-
-    # A push needn't bring along the ${VARIABLES} of what only a server uses.
-    unused = {"server": {"api_keys": []}, "triggers": [], "remotes": []}
-    return load(config, {"store": {"url": db}} | unused, dev=dev)
 
 
 def _name_of_database(settings: "Settings") -> str:

@@ -1,5 +1,7 @@
 """`taskbell keys`."""
 
+from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,22 +10,24 @@ from taskbell.cli.common import (
     ConfigOption,
     DbOption,
     JsonOption,
+    T,
     print_json,
     print_table,
-    read_settings,
+    read_seconds,
     remark,
     say,
-    with_engine,
+    with_store,
 )
+from taskbell.clock import Clock
 from taskbell.errors import InputError, NotFoundError
 from taskbell.jsontext import Json
 from taskbell.model.keys import KeyRecord
 from taskbell.model.times import write_time
-from taskbell.model.units import read_duration
+from taskbell.readable import counted
 from taskbell.text import quoted
 
 if TYPE_CHECKING:
-    from taskbell.engine import Engine
+    from taskbell.auth.keyring import Keyring
 
 app = typer.Typer(
     help="Manage signing keys, and the key that encrypts secrets.", no_args_is_help=True
@@ -40,7 +44,7 @@ def list_keys(
     config: ConfigOption = None, db: DbOption = None, as_json: JsonOption = False
 ) -> None:
     """List the signing keys."""
-    states = with_engine(read_settings(config, db), lambda e: e.keyring.states(), create=True)
+    states = _with_keyring(config, db, lambda keyring: keyring.states(), create=True)
     items = [_describe(record, state) for record, state in states]
     if as_json:
         print_json({"items": items, "next": None})
@@ -61,8 +65,8 @@ def create(
     db: DbOption = None,
 ) -> None:
     """Make a signing key. The first of its kind signs at once."""
-    kind, seconds = _read_kind(purpose, algorithm), _read_delay(delay)
-    with_engine(read_settings(config, db), lambda e: _create(e, [kind], seconds), create=True)
+    kind, seconds = _read_kind(purpose, algorithm), read_seconds("--delay", delay)
+    _with_keyring(config, db, lambda keyring: _create(keyring, [kind], seconds), create=True)
 
 
 @app.command()
@@ -74,14 +78,14 @@ def rotate(
     db: DbOption = None,
 ) -> None:
     """Make a successor for every JWT key, or for the kind named. The old keys stay published."""
-    kind, seconds = _read_kind(purpose, algorithm), _read_delay(delay)
+    kind, seconds = _read_kind(purpose, algorithm), read_seconds("--delay", delay)
 
-    async def work(engine: "Engine") -> None:
-        signing = [record for record, state in await engine.keyring.states() if state == "signing"]
+    async def work(keyring: "Keyring") -> None:
+        signing = [record for record, state in await keyring.states() if state == "signing"]
         in_use = [(r.purpose, r.algorithm) for r in signing if r.purpose == kind[0]]
-        await _create(engine, [kind] if algorithm or not in_use else in_use, seconds)
+        await _create(keyring, [kind] if algorithm or not in_use else in_use, seconds)
 
-    with_engine(read_settings(config, db), work, create=True)
+    _with_keyring(config, db, work, create=True)
 
 
 @app.command()
@@ -92,7 +96,7 @@ def retire(
     db: DbOption = None,
 ) -> None:
     """Unpublish a key and erase its private half, once nothing depends on it."""
-    with_engine(read_settings(config, db), lambda e: e.keyring.retire(key_id, force=force))
+    _with_keyring(config, db, lambda keyring: keyring.retire(key_id, force=force))
     remark(f"Retired {key_id}.")
 
 
@@ -101,7 +105,7 @@ def export(key_id: KeyId, config: ConfigOption = None, db: DbOption = None) -> N
     """Print a key's public half as PEM. A receiver saves it as ID.pub."""
     from taskbell.auth.keyring import public_pem
 
-    records = with_engine(read_settings(config, db), lambda engine: engine.keyring.records())
+    records = _with_keyring(config, db, lambda keyring: keyring.records())
     record = next((record for record in records if record.id == key_id), None)
     if record is None:
         raise NotFoundError(f"there is no key {quoted(key_id)}; see `taskbell keys list`")
@@ -119,16 +123,28 @@ def secret() -> None:
 @app.command()
 def reseal(config: ConfigOption = None, db: DbOption = None) -> None:
     """Encrypt every stored secret under the first of TASKBELL_SECRET_KEYS."""
-    settings = read_settings(config, db)
-    moved, unreadable = with_engine(settings, lambda e: e.store.vault.reseal(e.store.db))
-    remark(f"Moved {moved} secrets to the newest key.")
+    moved, unreadable = with_store(config, db, lambda store: store.vault.reseal(store.db))
+    remark(f"Moved {counted(moved, 'secret')} to the newest key.")
     if unreadable:
-        raise InputError(f"{unreadable} secrets open with none of the keys; list their key too")
+        those = counted(unreadable, "secret opens", "secrets open")
+        raise InputError(f"{those} with none of the keys; list their key too")
 
 
-async def _create(engine: "Engine", kinds: list[tuple[str, str]], delay: float) -> None:
+def _with_keyring(
+    config: Path | None,
+    db: str | None,
+    work: Callable[["Keyring"], Awaitable[T]],
+    *,
+    create: bool = False,
+) -> T:
+    from taskbell.auth.keyring import Keyring
+
+    return with_store(config, db, lambda store: work(Keyring(store.keys, Clock())), create=create)
+
+
+async def _create(keyring: "Keyring", kinds: list[tuple[str, str]], delay: float) -> None:
     for purpose, algorithm in kinds:
-        record = await engine.keyring.create(purpose, algorithm, delay)
+        record = await keyring.create(purpose, algorithm, delay)
         say(record.id)
         when = f"from {write_time(int(record.signs_from))}" if record.signs_from else "at once"
         remark(f"This {algorithm} key is published now, and signs {when}.")
@@ -144,13 +160,6 @@ def _read_kind(purpose: str | None, algorithm: str | None) -> tuple[str, str]:
     if purpose == ENVELOPE and algorithm != "EdDSA":
         raise InputError("envelopes are signed with EdDSA only")
     return purpose, algorithm
-
-
-def _read_delay(delay: str) -> float:
-    try:
-        return read_duration(delay)
-    except ValueError as error:
-        raise InputError(f"--delay: {error}") from None
 
 
 def _describe(record: KeyRecord, state: str) -> Json:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from taskbell.cli.common import ConfigOption, DevOption, read_settings, with_engine
+from taskbell.cli.common import ConfigOption, DevOption, config_file, read_settings, with_engine
 
 
 def probe(
@@ -25,6 +25,6 @@ def probe(
     if bearer:
         given["authentication"] = {"scheme": "Bearer", "credentials": bearer}
     with TemporaryDirectory() as folder:  # The real store has no part in this.
-        settings = read_settings(config, f"{folder}/probe.db", dev=dev)
-        delivered = with_engine(settings, lambda engine: send_probe(engine, given), create=True)
+        settings = read_settings(config_file(config), f"{folder}/probe.db", dev=dev)
+        delivered = with_engine(settings, lambda engine: send_probe(engine, given))
     raise typer.Exit(0 if delivered else 1)

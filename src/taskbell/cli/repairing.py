@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import AsyncIterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -12,19 +13,16 @@ from taskbell.cli.common import (
     DbOption,
     JsonOption,
     print_json,
-    read_settings,
     remark,
     say,
-    with_engine,
+    with_operations,
 )
 from taskbell.cli.selecting import Destination, Ids, Kind, Since, State, Task, Until, read_filter
 from taskbell.errors import InputError
 from taskbell.readable import counted
 
 if TYPE_CHECKING:
-    from taskbell.config import Settings
-    from taskbell.engine import Engine
-    from taskbell.operations import Step
+    from taskbell.operations import Operations, Step
     from taskbell.store.history import DeliveryFilter
 
 Action = Literal["replay", "discard", "retry_now"]
@@ -54,7 +52,7 @@ def replay(
 ) -> None:
     """Send dead letters again, in order and under their first ids. With no filter, all of them."""
     where = read_filter(state, task, destination, kind, since, until)
-    _repair(read_settings(config, db), "replay", ids, where, as_json)
+    _repair(config, db, "replay", ids, where, as_json)
 
 
 def discard(
@@ -77,7 +75,7 @@ def discard(
         if not (sys.stdin and sys.stdin.isatty()):
             raise InputError(f"this would discard {everything}; give ids or a filter, or --yes")
         typer.confirm(f"Discard {everything}?", abort=True, err=True)
-    _repair(read_settings(config, db), "discard", ids, where, as_json)
+    _repair(config, db, "discard", ids, where, as_json)
 
 
 def retry(
@@ -90,11 +88,12 @@ def retry(
 ) -> None:
     """Have pending deliveries tried now, whatever their backoff and their breaker say."""
     where = read_filter(None, task, destination, None, None, None)
-    _repair(read_settings(config, db), "retry_now", ids, where, as_json)
+    _repair(config, db, "retry_now", ids, where, as_json)
 
 
 def _repair(
-    settings: "Settings",
+    config: Path | None,
+    db: str | None,
     action: Action,
     ids: list[str] | None,
     where: "DeliveryFilter",
@@ -102,11 +101,11 @@ def _repair(
 ) -> None:
     did, left_because = _WORDS[action]
 
-    async def work(engine: "Engine") -> "Step":
-        chosen = await engine.operations.only(ids, where) if ids else where
-        return await _follow(getattr(engine.operations, action)(chosen), did)
+    async def work(operations: "Operations") -> "Step":
+        chosen = await operations.only(ids, where) if ids else where
+        return await _follow(getattr(operations, action)(chosen), did)
 
-    done = with_engine(settings, work)
+    done = with_operations(config, db, work)
     if as_json:
         print_json(done._asdict())
         return

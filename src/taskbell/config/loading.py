@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,11 +39,15 @@ def load(
     flags: Mapping[str, Any] | None = None,
     *,
     dev: bool = False,
+    unread: Collection[str] = (),
 ) -> Settings:
-    """`flags` has the shape of the file. A None in it leaves that setting alone."""
+    """`flags` has the shape of the file. A None in it leaves that setting alone.
+
+    The file's `unread` tables are left out, so the variables that they name needn't be set.
+    """
     path = None if file is None else Path(file).expanduser()
     folder = path.absolute().parent if path else Path.cwd()
-    tables = {} if path is None else _read(path)
+    tables = {k: v for k, v in _read(path).items() if k not in unread} if path else {}
     overrides = _merge(_from_environment(), flags or {})
     with blaming(None if path is None else str(path)):
         # Overridden first, so that a ${NAME} which a flag replaces needn't be set.
@@ -71,7 +75,9 @@ def _read(path: Path) -> dict[str, Any]:
 def _from_environment() -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for name, (section, key) in _VARIABLES.items():
-        if text := os.environ.get(name, "").strip():
+        text = os.environ.get(name, "").strip()
+        # Kubernetes sets TASKBELL_PORT=tcp://... in every pod beside a service called taskbell.
+        if text and not (key == "port" and text.startswith("tcp://")):
             value = split_list(text) if name.endswith("KEYS") else text
             with blaming(name):
                 convert({section: {key: value}}, Settings)

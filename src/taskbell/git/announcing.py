@@ -15,9 +15,9 @@ from taskbell.git.updates import Refs, Update
 from taskbell.jsontext import Json
 from taskbell.text import storable
 
-REF_UPDATED = "git.ref.updated"
-COMMIT_CREATED = "git.commit.created"
-TREE_CHANGED = "git.tree.changed"
+_REF_UPDATED = "git.ref.updated"
+_COMMIT_CREATED = "git.commit.created"
+_TREE_CHANGED = "git.tree.changed"
 
 
 class Announcement(NamedTuple):
@@ -51,7 +51,7 @@ def announce(
     def numbered(kind: str, number: int, data: Json) -> Announcement:
         return Announcement(kind, f"{moved['newOid']}:{moved['ref']}:{number}", data, number)
 
-    yield numbered(REF_UPDATED, first, by_whom)
+    yield numbered(_REF_UPDATED, first, by_whom)
     if not (tip := update.new and objects.commit_of(update.new)):
         return  # It was deleted, or it tags something that is no commit.
 
@@ -70,7 +70,7 @@ def announce(
             "message": commit.message,
             "filesChanged": [change.describe() for change in commit.changes],
         }
-        yield numbered(COMMIT_CREATED, first + len(first_parents), data)
+        yield numbered(_COMMIT_CREATED, first + len(first_parents), data)
         for change in commit.changes:
             if change.new_blob and eventfiles.is_event_file(change.path):
                 filed.append((commit.oid, commit.parents, change))
@@ -84,7 +84,7 @@ def announce(
         "stats": {"additions": additions, "deletions": deletions},
         "filesChanged": [change.describe() for change in changes],
     }
-    yield numbered(TREE_CHANGED, first + len(first_parents) + 1, moved | tree)
+    yield numbered(_TREE_CHANGED, first + len(first_parents) + 1, moved | tree)
 
     for oid, parents, change in filed:
         for path, event in eventfiles.new_events(objects, change, parents, complain):

@@ -6,7 +6,7 @@ from taskbell.dialects import check_name
 from taskbell.dialects.a5cforge import A5CFORGE, SCHEMA
 from taskbell.egress.urls import parse_url
 from taskbell.errors import InputError
-from taskbell.git.eventfiles import Complain, read_json
+from taskbell.git.eventfiles import Complain, check_schema, read_json
 from taskbell.model.push import PushConfig, read_push_config
 from taskbell.text import quoted, suggestion
 
@@ -69,8 +69,7 @@ def _entries(text: str, limit: int) -> list[object]:
     document = read_json(text)
     if not isinstance(document, dict) or not isinstance(document.get("endpoints"), list):
         raise InputError(f'it must be {{"schema": "{SCHEMA}", "endpoints": [...]}}')
-    if str(document.get("schema", SCHEMA)).strip().lower() != SCHEMA:
-        raise InputError(f'its schema must be "{SCHEMA}", not {quoted(document["schema"])}')
+    check_schema(document)
     if len(document["endpoints"]) > limit:
         raise InputError(f"it can have {limit} endpoints (limits.configs_per_task)")
     return list(document["endpoints"])

@@ -9,7 +9,6 @@ from taskbell import jsontext
 from taskbell.dialects import check_name, javascript
 from taskbell.dialects.a5cforge import SCHEMA
 from taskbell.errors import InputError
-from taskbell.git import frontmatter
 from taskbell.git.history import Change
 from taskbell.git.objects import Objects
 from taskbell.jsontext import Json
@@ -53,20 +52,22 @@ def new_events(
     # A bundle that grows by a line a commit must not be parsed whole each time.
     for text in old_texts.difference(records.values()):
         with suppress(InputError):
-            old_ids.add(str(read_event(old_path, text)["id"]))
+            old_ids.add(str(_read_event(old_path, text)["id"]))
     for path, text in records.items():
         try:
             if text not in old_texts:
-                event = read_event(change.path, text)
+                event = _read_event(change.path, text)
                 if str(event["id"]) not in old_ids:
                     yield FiledEvent(path, event)
         except InputError as error:
             complain(path, str(error))
 
 
-def read_event(path: str, text: str) -> Json:
+def _read_event(path: str, text: str) -> Json:
     """`text` is the whole file, or one line of NDJSON."""
     if path.lower().endswith(".md"):
+        from taskbell.git import frontmatter  # A push with no Markdown needn't wait for YAML.
+
         matter, body = frontmatter.split(text)
         event = _checked(jsontext.parse(jsontext.freeze(matter)))
         if event.get("payload") is None:
@@ -84,6 +85,11 @@ def read_json(text: str) -> object:
         raise InputError(str(error).replace("the body", "it").replace("send", "write")) from None
 
 
+def check_schema(document: Json) -> None:
+    if str(document.get("schema", SCHEMA)).strip().lower() != SCHEMA:
+        raise InputError(f'its schema must be "{SCHEMA}", not {quoted(document["schema"])}')
+
+
 def _records(path: str, text: str | None) -> dict[str, str]:
     """The text of each event, by its path. Blank lines are not counted."""
     if text is None:
@@ -99,8 +105,7 @@ def _checked(event: object) -> Json:
     if not isinstance(event, dict):
         raise InputError("an event is an object with schema, kind, id, time, actor and payload")
     kind, identity = event.get("kind"), event.get("id")
-    if str(event.get("schema", SCHEMA)).strip().lower() != SCHEMA:
-        raise InputError(f'its schema must be "{SCHEMA}", not {quoted(event["schema"])}')
+    check_schema(event)
     if not isinstance(kind, str) or not kind_of(event).startswith(_KINDS):
         found = "it has none" if kind is None else f"it is {quoted(kind)}"
         raise InputError(f"its kind must begin with one of {' '.join(_KINDS)}; {found}")

@@ -41,10 +41,18 @@ if [ -x "$0{kept}" ]; then exec "$0{kept}" "$@"; fi
 """
 _RECORDER_FILE = "taskbell-record"
 # -P keeps the current folder, and so whatever is checked out there, off Python's path.
+# The variables may have been saved with a BOM or CRLF. The shell's own complaint about a line
+# would show its secret to whoever is pushing.
 _RECORDER = """\
 {mark}
 git for-each-ref --format='{format}' {watched} | cmp -s - "$repo/{ledger}" && exit
-if [ -r "$repo/{environment}" ]; then set -a; . "$repo/{environment}"; set +a; fi
+if [ -r "$repo/{environment}" ]; then
+    lines=$(LC_ALL=C tr -d '\\r' <"$repo/{environment}")
+    set -a
+    command eval "${{lines#"$(printf '\\357\\273\\277')"}}" 2>/dev/null ||
+        echo "taskbell: {environment} has a line that isn't NAME=value in shell syntax"
+    set +a
+fi
 unset TASKBELL_CONFIG
 {database}{python} -P -m taskbell git catch-up --repo "$repo"{config}
 """

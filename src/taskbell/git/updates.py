@@ -30,7 +30,8 @@ class Update(NamedTuple):
         if self.old and self.ref.startswith(HEADS):
             return {self.old}
         # Pushing a branch, or stashing on it, doesn't make its own commits old news.
-        copy = re.compile(rf"refs/stash|refs/remotes/[^/]+/{re.escape(self.ref[len(HEADS) :])}")
+        branch = re.escape(self.ref.removeprefix(HEADS))
+        copy = re.compile(rf"refs/stash|refs/remotes/[^/]+/{branch}")
         others = {oid for ref, oid in before.items() if ref != self.ref and not copy.fullmatch(ref)}
         return others | {self.old} if self.old else others
 

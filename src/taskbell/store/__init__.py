@@ -83,11 +83,12 @@ def _sqlite(path: Path, secret_keys: Sequence[str]) -> tuple[Database, Sequence[
         raise ConfigError(INVALID_URL)
     try:
         _make_folder(path.parent)
+        is_folder = path.is_dir()  # Raises in a folder that belongs to another user.
     except OSError as error:
         raise StoreUnavailableError(
             f"the database {path} can't be made: {error.strerror}; choose a writable folder"
         ) from None
-    if path.is_dir():
+    if is_folder:
         raise ConfigError(f"the database {path} is a folder; name a file, such as taskbell.db")
     key_file = path.with_name(path.name + ".key")
     # What was sealed under the file's key stays readable once the variable takes over.
