@@ -91,7 +91,7 @@ async def bell(open_bell):
 
 
 @pytest.fixture
-def engine(bell):
+async def engine(bell):
     return engine_of(bell)
 
 

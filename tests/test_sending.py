@@ -2,11 +2,14 @@
 
 import asyncio
 import random
+from datetime import UTC, datetime
+from enum import Enum
 
 import pytest
 
 from taskbell import (
     AddressRefusedError,
+    ConfigError,
     ConflictError,
     InvalidEventError,
     InvalidPushConfigError,
@@ -303,3 +306,30 @@ async def test_a_paused_destination_waits_and_resumes(open_bell, receiver):
 
     await engine_of(bell).operations.set_paused("audit", False)
     await receiver.wait_for(5)
+
+
+async def test_a_dumped_model_with_enums_and_a_datetime_is_read(bell):
+    state = Enum("State", {"done": "completed"}, type=str).done
+    role = Enum("Role", {"user": "user"}, type=str).user
+    moment = datetime(2026, 1, 2, tzinfo=UTC)
+    message = {"role": role, "parts": [{"text": "hi"}]}
+    await bell.publish(
+        {"taskId": "t", "status": {"state": state, "timestamp": moment, "message": message}}
+    )
+
+    stored = (await bell.task("t")).status
+    assert (stored.state, stored.timestamp, stored.message.role) == ("completed", moment, "user")
+
+
+async def test_our_fields_count_beside_a_configs_wrapper_and_in_any_spelling(bell, receiver):
+    ours = {"dialect": "a2a-0.3", "events": ["a2a.task.cancelled", "a2a.task.input_required"]}
+    await bell.subscribe("t", {"pushNotificationConfig": {"url": receiver.url}, **ours})
+    await bell.publish_many(status("t", s) for s in ("working", "input-required", "canceled"))
+    await drain(bell)
+
+    assert [r.json["status"]["state"] for r in receiver.accepted] == ["input-required", "canceled"]
+
+
+async def test_a_call_from_another_event_loop_is_told_what_to_do(bell):
+    with pytest.raises(ConfigError, match="run_coroutine_threadsafe"):
+        await asyncio.to_thread(asyncio.run, bell.publish(status("t")))

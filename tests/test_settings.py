@@ -134,3 +134,8 @@ async def test_with_no_settings_a_key_is_shown_once(tmp_path):
 
     assert answer.json() == {"items": [], "next": None}
     assert stat.S_IMODE((tmp_path / ".taskbell/taskbell.db.key").stat().st_mode) == 0o600
+
+
+def test_the_port_that_kubernetes_sets_for_a_service_of_our_name_is_ignored(monkeypatch):
+    monkeypatch.setenv("TASKBELL_PORT", "tcp://10.96.0.7:80")
+    assert load(None, {}).server.port == 8750

@@ -1,5 +1,6 @@
 """The library's front door."""
 
+import asyncio
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AsyncExitStack
@@ -61,6 +62,7 @@ class Taskbell:
         self._settings, self._deliver = settings, deliver
         self._clock = Clock()
         self._triggers: list[tuple[Trigger, Handler]] = []
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._running: tuple[Engine, AsyncExitStack] | None = None
         #: An ASGI app that serves every trigger.
         self.inbox: asgi.App = _Inbox(self)
@@ -68,6 +70,7 @@ class Taskbell:
     async def __aenter__(self) -> Self:
         if self._running is not None:
             raise ConfigError("this Taskbell is already open; enter it once and share it")
+        self._loop = asyncio.get_running_loop()
         async with AsyncExitStack() as stack:
             stack.callback(setattr, self, "_running", None)  # Last, since handlers may still run.
             engine = await stack.enter_async_context(open_engine(self._settings, self._clock))
@@ -141,7 +144,7 @@ class Taskbell:
 
         def register(function: H) -> H:
             if self._running is not None:
-                engine_of(self).add_trigger(trigger, function)
+                self._running[0].add_trigger(trigger, function)
             self._triggers.append((trigger, function))
             return function
 
@@ -202,6 +205,11 @@ def engine_of(bell: Taskbell) -> Engine:
     """For the parts of this package that are built on a Taskbell."""
     if bell._running is None:
         raise ConfigError("this Taskbell is not open; use it inside `async with bell:`")
+    if asyncio.get_running_loop() is not bell._loop:
+        raise ConfigError(
+            "this Taskbell was opened in another event loop; make the handler async, or from a"
+            " thread use asyncio.run_coroutine_threadsafe with that loop"
+        )
     return bell._running[0]
 
 

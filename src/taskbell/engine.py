@@ -66,7 +66,7 @@ class Engine:
         self.operations = Operations(store)
 
         dialer = Dialer(self.egress, wallet, settings.limits.body)
-        self._tracker = Tracker(store, self.receiver, dialer, settings.store.retention, clock)
+        self._tracker = Tracker(store, self.receiver, dialer, settings, clock)
         self.caller = Caller(store, self.routes, self._tracker, dialer, settings, clock)
 
         self._reporter = Reporter(self.tally, self.outbox.notify)

@@ -69,11 +69,21 @@ class Outbox:
         self._settings = settings
         self._last_accepted = 0.0
 
-    def entry(self, given: object, *, topic: str = "", traceparent: str | None = None) -> Entry:
-        """Checks an event and freezes it. `topic` orders events that belong to no task."""
+    def entry(
+        self,
+        given: object,
+        *,
+        topic: str = "",
+        traceparent: str | None = None,
+        any_size: bool = False,
+    ) -> Entry:
+        """Checks an event and freezes it. `topic` orders events that belong to no task.
+
+        `any_size` is for an event whose author would not hear a refusal. It becomes a dead letter.
+        """
         limits = self._settings.limits
         event, body = freeze(given, limits.nesting)
-        if len(body) > limits.body:
+        if len(body) > limits.body and not any_size:
             why = f"the event is {len(body)} bytes, more than {limits.body} (limits.body)"
             raise LimitExceededError(why, 413)
         # Some bodies differ by this time alone, and receivers take equal bytes for a repeat.
@@ -155,7 +165,7 @@ class Outbox:
         target = self._catalog.new_webhook(config.id or "", spec, standing=False)
         names = [*filter(None, [first_id]), f"cfg_{secrets.token_hex(8)}"]
         limit = self._settings.limits.configs_per_task
-        entry = self.entry(snapshot) if snapshot else None
+        entry = self.entry(snapshot, any_size=True) if snapshot else None
         subscription = Subscription(stream, owner, target, names, limit, entry)
         return replace(config, id=await self._store.targets.subscribe(subscription))
 

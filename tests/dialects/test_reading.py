@@ -24,6 +24,8 @@ BODIES = [
     ("a2a-0.3", "completed", {"kind": "task", **DONE}),
     ("a2a-0.3", "completed", {"kind": "task", **DONE, "event": "x", "message": {}}),
     ("a2a-0.3", "completed", DONE),
+    ("a2a-0.3", "completed", {**DONE, "message": HELLO}),
+    ("a2a-0.3", "completed", {**DONE, "artifact": {"parts": [{"text": "a"}]}}),
     ("a2a-0.3", "unknown", {"kind": "status-update", "taskId": "t", "status": {"state": "?"}}),
     ("a2a-0.3", "artifact", {"kind": "artifact-update", "taskId": "t", "artifact": {}}),
     ("a2a-0.3", "message", {"kind": "message", **HELLO}),

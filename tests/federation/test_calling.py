@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import itertools
 
 import httpx
 import pytest
@@ -163,10 +164,50 @@ async def test_polls_back_off_to_minutes(caller, agent, clock):
     assert waits[-1] <= 300
 
 
+async def polls(agent, clock, count):
+    """Lets time pass until the agent has been asked so many more times."""
+    wanted = len(agent.asked("GetTask")) + count
+    await eventually(lambda: len(agent.asked("GetTask")) >= wanted or clock.skip(11))
+
+
+async def test_a_task_denied_now_and_then_is_not_given_up(caller, agent, clock):
+    answers = itertools.cycle([error(-32001), task])
+    agent.answers["GetTask"] = lambda: next(answers)()
+    remote = await caller.dispatch(agent.address, "go")
+    await polls(agent, clock, 4)
+    await agent.push(status("t", "completed"))
+
+    assert (await remote.result(10)).state == "completed"
+
+
+async def test_each_question_wakes_the_handler_once(caller, agent, clock, woken):
+    def asking(text):
+        message = {"messageId": text, "parts": [{"text": text}]}
+        return {"state": "input-required", "message": message}
+
+    agent.answers["GetTask"] = {"id": "t", "status": asking("Which?")}
+    await caller.dispatch(agent.address, "go")
+    await eventually(lambda: woken or clock.skip(1))
+    agent.answers["GetTask"] = lambda: web.Response(status=503)
+    await agent.push({"taskId": "t", "status": asking("Why?")})
+    await drain(caller)
+
+    assert [n.task.status.message.text for n in woken] == ["Which?", "Why?"]
+
+
+async def test_work_is_not_started_again_because_its_answer_is_slow(open_bell, agent):
+    bell = await open_bell(delivery={"handler_timeout": 0.2})
+    agent.answers["SendMessage"] = lambda: asyncio.sleep(1, {"task": task()})
+    with pytest.raises(AgentUnreachableError, match="deadline"):
+        await bell.dispatch(agent.address, "go")
+
+    assert len(agent.asked("SendMessage")) == 1
+
+
 async def test_a_task_that_its_agent_has_lost_fails(caller, agent, clock):
     agent.answers["GetTask"] = error(-32001)
     remote = await caller.dispatch(agent.address, "go")
-    clock.skip(11)
+    await polls(agent, clock, 2)
     result = await remote.result(10)
 
     assert result.state == "failed"

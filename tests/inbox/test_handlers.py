@@ -205,3 +205,27 @@ async def test_the_inbox_mounts_in_fastapi(new_bell, seen, mount, path, url):
 async def test_a_trigger_that_cannot_work_is_refused(bell, settings, handler, complaint):
     with pytest.raises(ConfigError, match=complaint):
         bell.trigger("in", **settings)(handler)
+
+
+async def test_what_comes_while_a_forwards_url_is_gone_can_be_replayed(serve, receiver):
+    api = await serve(triggers=[{"id": "in", "verify": {"none": True}, "handler": receiver.url}])
+    receiver.status = 410
+    for task_id in "tu":
+        await api.post("/hooks/in", json=status(task_id))
+        await drain(api.bell)
+    receiver.status = 200
+    assert len(receiver.requests) == 1
+    await api.post("/v1/deliveries/replay", json={})
+
+    assert {request.event.task_id for request in await receiver.wait_for(2)} == {"t", "u"}
+
+
+async def test_forwarding_stops_when_its_url_leaves_the_file(new_bell, serve, receiver, tmp_path):
+    file, trigger = tmp_path / "taskbell.toml", '[[triggers]]\nid = "in"\nverify.none = true\n'
+    file.write_text(f'{trigger}handler = "{receiver.url}"')
+    async with new_bell(file):
+        file.write_text(trigger)
+    api = await serve(file)
+
+    assert (await api.post("/hooks/in", json=status("t"))).status_code == 200
+    assert await deliveries(api.bell) == []

@@ -18,6 +18,7 @@ from taskbell.bell import engine_of
 from taskbell.sdk import DurablePush
 from taskbell.testing import RecordingReceiver, drain
 from tests.support.agent import Scripted, message_0_3, message_1_0, rpc, sdk_agent
+from tests.support.history import deliveries
 from tests.support.servers import serving
 from tests.support.waiting import eventually
 
@@ -218,3 +219,16 @@ async def test_an_ending_is_sent_once_though_the_send_comes_late(bell, receiver)
     await drain(bell)
 
     assert len(receiver.accepted) == 1
+
+
+async def test_an_oversized_event_is_a_dead_letter_and_not_lost(open_bell, receiver):
+    bell = await open_bell(limits={"body": 500})
+    await bell.subscribe("t", {"url": receiver.url})
+    artifact = pb.Artifact(artifact_id="a", parts=[pb.Part(text="x" * 1000)])
+    event = pb.TaskArtifactUpdateEvent(task_id="t", artifact=artifact)
+    await DurablePush(bell, InMemoryTaskStore()).sender.send_notification("t", event)
+    await drain(bell)
+
+    [delivery] = await deliveries(bell)
+    assert delivery["state"] == "dead"
+    assert "limits.body" in delivery["reason"]

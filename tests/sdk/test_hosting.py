@@ -289,3 +289,11 @@ async def test_a_cancel_on_another_node_ends_the_task_for_good(serve, receiver):
 async def test_an_agent_that_cannot_run_is_refused_at_the_start(db, agent, complaint):
     with pytest.raises(ConfigError, match=complaint):
         await check_settings(load(None, {"agent": agent, "store": {"url": db}}))
+
+
+async def test_the_api_knows_a_task_that_had_no_config(api, ann, receiver):
+    task = (await ann("SendMessage", {"message": message_1_0("go")}))["result"]["task"]
+    await api.post(f"/v1/tasks/{task['id']}/pushNotificationConfigs", json={"url": receiver.url})
+    await eventually(lambda: receiver.task(task["id"]).state == "completed")
+
+    assert receiver.task(task["id"]).artifacts[0].text == "one two three"

@@ -6,7 +6,7 @@ from contextlib import suppress
 from email.utils import parsedate_to_datetime
 
 from taskbell.delivery.outcome import Outcome
-from taskbell.egress.exchange import Response
+from taskbell.egress.exchange import Response, is_transient
 from taskbell.egress.urls import redact
 from taskbell.model.times import utc
 from taskbell.text import MASK, printable, storable
@@ -33,7 +33,7 @@ def read_answer(response: Response, now: float, secrets: Iterable[str]) -> Outco
         return Outcome("delivered", None, status, answer)
     said = f"the receiver answered {status}"
     wait = read_retry_after(response.headers.get("Retry-After"), now)
-    if status >= 500 or status in (408, 425, 429):
+    if is_transient(status):
         return Outcome("retry", said, status, answer, wait, blame="url")
     if status == 410:
         return Outcome("gone", said, status, answer)

@@ -8,6 +8,7 @@ from yarl import URL
 
 from taskbell.clock import Clock
 from taskbell.egress.client import Egress, TransportError
+from taskbell.egress.exchange import is_transient
 from taskbell.singleflight import SingleFlight
 from taskbell.store.notes import Notes
 from taskbell.store.records import fingerprint
@@ -47,7 +48,7 @@ class Challenger:
             max_bytes=256,
             tls=tls,
         )
-        if response.status >= 500 or response.status in (408, 425, 429):
+        if is_transient(response.status):
             # An outage is not a no.
             raise TransportError("answer", f"the URL answered our challenge with {response.status}")
         # Exactly, since many a page repeats its own URL somewhere.

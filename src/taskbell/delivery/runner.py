@@ -27,7 +27,7 @@ from taskbell.text import storable
 
 #: A lane gives way after this long, if others are waiting for its place.
 _TURN = 1.0
-_DISABLED = "its target had just been disabled; if it is back, replay"
+_DISABLED = "its target was disabled, by a 410 or by its removal; if it is back, replay"
 _SUPERSEDED = "not sent by itself, since the next snapshot holds it"
 
 

@@ -21,7 +21,7 @@ from taskbell.model import (
     TaskState,
     TaskStatus,
 )
-from taskbell.model.states import AT_REST
+from taskbell.model.states import AT_REST, find_state
 from taskbell.model.times import write_time
 
 _READERS: dict[str, Callable[[reading.Fields], Event]] = {
@@ -62,10 +62,21 @@ class A2A03(Dialect):
 
 def read_object(value: object, path: str) -> Event:
     fields = reading.Fields(value, path)
+    if _ends_with_artifact(fields.rest):
+        fields.rest["artifacts"] = [fields.any("artifact")]
+        return reading.read_task(fields)
     kind = _kind_of(fields.rest)
     if kind is None:
         raise InvalidEventError(f"{path}.kind must be one of {', '.join(_READERS)}")
     return _READERS[kind](fields)
+
+
+def _ends_with_artifact(body: Json) -> bool:
+    """Two events in one. Read as an artifact alone, its ending would be lost."""
+    if "artifact" not in body or "artifacts" in body or "kind" in body or body.get("append"):
+        return False
+    status = body.get("status")
+    return find_state(str(status.get("state") if isinstance(status, dict) else status)) in AT_REST
 
 
 def _kind_of(body: Json) -> str | None:

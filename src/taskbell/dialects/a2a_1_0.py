@@ -44,7 +44,10 @@ class A2A10(Dialect):
     }
 
     def recognises(self, body: Json) -> bool:
-        return any(isinstance(body.get(member), dict) for member in _MEMBERS)
+        # Other bodies have fields of these names too, beside those that say what they are.
+        is_bare = "status" in body and any(key in body for key in ("taskId", "task_id", "id"))
+        is_named = "type" in body and "data" in body
+        return not (is_bare or is_named) and any(isinstance(body.get(m), dict) for m in _MEMBERS)
 
     def decode(self, body: Json) -> Event:
         wrapper = reading.Fields(body, "body")

@@ -11,6 +11,8 @@ from taskbell.model.times import write_time
 
 SCHEMA = "a5cforge/v1"
 
+_SERVER_ID = "taskbell"
+
 
 class A5cForge(Plain):
     name = "a5cforge"
@@ -29,13 +31,13 @@ class A5cForge(Plain):
     def encode(self, outgoing: Outgoing) -> bytes:
         event = as_named(outgoing.event)
         source = event.extra.get("source")
-        source = {"serverId": outgoing.server_id} | (source if isinstance(source, dict) else {})
+        source = {"serverId": _SERVER_ID} | (source if isinstance(source, dict) else {})
         envelope = {
             "schema": SCHEMA,
             "type": event.type,
             "id": event.id or outgoing.id,
             "time": event.time or write_time(outgoing.accepted_at),
-            "repo": event.extra.get("repo") or {"id": outgoing.server_id},
+            "repo": event.extra.get("repo") or {"id": _SERVER_ID},
             "source": source | {"keyId": outgoing.key_id},
             "data": event.data,
         }

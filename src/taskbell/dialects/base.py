@@ -21,7 +21,6 @@ class Outgoing(msgspec.Struct):
     accepted_at: float
     #: The task after this event, where the dialect asked for it.
     task: Task | None = None
-    server_id: str = "taskbell"
     key_id: str = ""
 
 

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable
+from enum import Enum
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
@@ -71,6 +72,12 @@ class Fields:
         if value is None or isinstance(value, wanted):
             return value
         raise self.invalid(key, f"must be {json_type(wanted())}, not {json_type(value)}")
+
+    def spelling(self, key: str) -> str | None:
+        """One of a fixed set of names, which a dumped pydantic model holds as an enum."""
+        if isinstance(member := self.rest.get(key), Enum):
+            self.rest[key] = member.value
+        return self.id(key)
 
     def id(self, key: str) -> str | None:
         if type(self.rest.get(key)) is int:
@@ -150,7 +157,7 @@ def _read_bytes(fields: Fields, key: str) -> bytes | None:
 
 def read_message(fields: Fields) -> Message:
     fields.any("kind")
-    from_user = str(fields.any("role")).lower() in ("user", "role_user", "1")
+    from_user = (fields.spelling("role") or "").lower() in ("user", "role_user", "1")
     protobuf_0_3 = "parts" not in fields and isinstance(fields.rest.get("content"), list)
     return Message(
         message_id=fields.id("messageId") or "",
@@ -201,7 +208,7 @@ def read_status(owner: Fields) -> TaskStatus:
 
 
 def _read_state(fields: Fields) -> TaskState | None:
-    spelling = fields.id("state")
+    spelling = fields.spelling("state")
     return None if spelling is None else find_state(spelling) or TaskState.UNKNOWN
 
 

@@ -23,6 +23,11 @@ class Response(msgspec.Struct):
     whole: bool = False
 
 
+def is_transient(status: int) -> bool:
+    """Whether the same request may well get a better answer later."""
+    return status >= 500 or status in (408, 425, 429)
+
+
 def write_request(
     method: str, route: aiohttp.ClientRequest, headers: Mapping[str, str], body: bytes | None
 ) -> bytes:

@@ -180,10 +180,11 @@ class Caller:
     ) -> Task | Message | None:
         """None if the answer was lost, but a push has shown that the task began."""
         client, waits = self._tracker.client(spec), list(_SEND_RETRY_WAITS)
+        began, patience = self._clock.now(), self._tracker.patience
         while True:
             try:
                 ask = methodcaller("send", message, callback, row.id)
-                return read_result(await client.call(ask))
+                return read_result(await client.call(ask, patience))
             except AgentRpcError as error:
                 if callback is None or error.rpc_code not in _CALLBACK_REFUSALS:
                     raise
@@ -192,7 +193,7 @@ class Caller:
                 await self._clock.sleep(waits[0] if waits else 0)
                 if (await self._store.calls.get(row.id) or row).task_id is not None:
                     return None
-                if not waits:
+                if not waits or self._clock.now() >= began + patience:  # It may be at work.
                     raise
                 del waits[0]
 

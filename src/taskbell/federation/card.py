@@ -7,6 +7,7 @@ import msgspec
 from yarl import URL
 
 from taskbell.egress.client import Egress, TransportError
+from taskbell.egress.exchange import is_transient
 from taskbell.egress.urls import parse_url
 from taskbell.errors import AgentCardError, AgentUnreachableError, InputError
 from taskbell.federation.address import Address
@@ -56,7 +57,7 @@ async def _fetch(origin: URL, get: Get, timeout: float) -> Card:
         status, document = await get(origin.with_path(path), timeout)
         if status == 200 and isinstance(document, dict):
             return read_card(document, origin)
-        if status >= 500 or status == 429:
+        if is_transient(status):
             raise AgentUnreachableError(f"{origin} answered {status} when asked for its card")
         if path == _PATHS[0] or status != 404:
             why = "is not a JSON object" if status == 200 else f"is answered with {status}"

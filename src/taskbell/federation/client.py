@@ -13,6 +13,7 @@ from taskbell.dialects import a2a_0_3
 from taskbell.dialects.a2a_1_0 import A2A_1_0
 from taskbell.egress.client import Egress, TransportError
 from taskbell.egress.documents import Fetcher
+from taskbell.egress.exchange import is_transient
 from taskbell.egress.urls import parse_url, redact
 from taskbell.errors import AgentRpcError, AgentUnreachableError, InputError
 from taskbell.federation.card import Interface
@@ -69,18 +70,20 @@ class AgentClient:
         self._dialer, self._interfaces, self._access = dialer, interfaces, access
         self._origin = URL(origin)
 
-    async def call(self, ask: Callable[[Protocol], Rpc]) -> Any:
+    async def call(self, ask: Callable[[Protocol], Rpc], timeout: float = _TIMEOUT) -> Any:
         """A card can claim more than its agent speaks, so an unknown method tries the next."""
         *better, last = self._interfaces
         for interface in better:
             try:
-                return await self._call(interface, ask)
+                return await self._call(interface, ask, timeout)
             except AgentRpcError as error:
                 if error.rpc_code != _METHOD_NOT_FOUND:
                     raise
-        return await self._call(last, ask)
+        return await self._call(last, ask, timeout)
 
-    async def _call(self, interface: Interface, ask: Callable[[Protocol], Rpc]) -> Any:
+    async def _call(
+        self, interface: Interface, ask: Callable[[Protocol], Rpc], timeout: float
+    ) -> Any:
         protocol, url = PROTOCOLS[interface.protocol], parse_url(interface.url)
         method, params = ask(protocol)
         params |= {"tenant": interface.tenant} if interface.tenant else {}
@@ -91,7 +94,7 @@ class AgentClient:
         headers = {"Content-Type": "application/json", **protocol.headers}
         try:
             status, answer = await self._dialer.fetch(
-                url, self._access if own else Access(), _TIMEOUT, body, **headers
+                url, self._access if own else Access(), timeout, body, **headers
             )
         except TransportError as error:
             raise AgentUnreachableError(f"the agent can't be reached: {error}") from None
@@ -101,7 +104,7 @@ class AgentClient:
                 raise AgentRpcError(f"the agent refused {method} with {code}: {said}", code)
             case {"result": result} if status == 200:
                 return result
-        if status >= 500 or status in (408, 429):
+        if is_transient(status):
             raise AgentUnreachableError(f"{redact(url)} answered {status} to {method}")
         advice = (
             "; check its credentials in [[remotes]]" if own else "; its card names another origin"

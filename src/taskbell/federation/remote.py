@@ -93,7 +93,9 @@ class RemoteTask:
             context_id=progress.task.context_id,
         )
         client = self._tracker.client(self._spec)
-        await client.call(lambda protocol: protocol.send(answer, None, self.task_id))
+        await client.call(
+            lambda protocol: protocol.send(answer, None, self.task_id), self._tracker.patience
+        )
         poll_at = self._clock.now() + first_wait(self._spec)
         await self._store.calls.mark_replied(self.id, progress.length, poll_at)
         self._tracker.start()

@@ -7,11 +7,13 @@ from contextlib import contextmanager
 from taskbell import jsontext
 from taskbell.background import Background
 from taskbell.clock import Clock
+from taskbell.config import Settings
 from taskbell.dialects.a2a_1_0 import A2A_1_0
 from taskbell.errors import AgentRpcError, StoreUnavailableError, TaskbellError
 from taskbell.federation.call import QUIET, CallSpec, Progress, is_news
 from taskbell.federation.callbacks import spec_of
 from taskbell.federation.client import TASK_NOT_FOUND, AgentClient, Dialer, read_result
+from taskbell.inbox.duplicates import question_in
 from taskbell.inbox.receiver import Receiver
 from taskbell.log import logger
 from taskbell.model import Message, Part, StatusUpdate, Task, TaskState, TaskStatus
@@ -27,7 +29,7 @@ _LONGEST_WAIT = 300.0
 _POLL_LEASE = 10.0
 _POLLS_AT_ONCE = 32
 _LOOK_EVERY = 2.0
-#: An agent may need a moment before it can find a task that it has just made.
+#: How long an agent must go on denying a task. It may be new, or known to another replica.
 _SETTLING_TIME = 10.0
 
 
@@ -37,13 +39,16 @@ def first_wait(spec: CallSpec) -> float:
 
 class Tracker:
     def __init__(
-        self, store: Store, receiver: Receiver, dialer: Dialer, retention: float, clock: Clock
+        self, store: Store, receiver: Receiver, dialer: Dialer, settings: Settings, clock: Clock
     ) -> None:
         self._store, self._receiver, self._dialer, self._clock = store, receiver, dialer, clock
-        self._retention = retention
+        self._retention = settings.store.retention
+        #: For the answer to a message, since some agents do all the work first.
+        self.patience = settings.delivery.handler_timeout
         self._loop, self._polls = Background(clock), Background(clock)
         self._wake = asyncio.Event()
         self._watchers: dict[str, set[asyncio.Event]] = {}
+        self._denied_since: dict[str, float] = {}
         receiver.listeners.append(self._heard)
 
     def start(self) -> None:
@@ -103,6 +108,7 @@ class Tracker:
             sender=spec.origin,
             delivers=delivers,
             polled_after=progress.length,
+            question=question_in(event),
         )
         await self._receiver.record(entry)
 
@@ -142,15 +148,19 @@ class Tracker:
 
     async def _ask_or_give_up(self, progress: Progress, spec: CallSpec) -> None:
         """A task that can never end is ended here, so that whoever waits for it is woken."""
+        call_id, now = progress.row.id, self._clock.now()
+        denied_since = max(self._denied_since.pop(call_id, now), progress.heard_at)
         try:
             await self.ask(progress, spec)
         except StoreUnavailableError:
             raise
         except TaskbellError as error:
-            logger.info("%s could not be polled: %s", progress.row.id, error)
-            lost = isinstance(error, AgentRpcError) and error.rpc_code == TASK_NOT_FOUND
-            patience = _SETTLING_TIME if lost else self._retention
-            if self._clock.now() > progress.heard_at + patience:
+            logger.info("%s could not be polled: %s", call_id, error)
+            denied = isinstance(error, AgentRpcError) and error.rpc_code == TASK_NOT_FOUND
+            quiet_for, denied_for = now - progress.heard_at, now - denied_since
+            if quiet_for > self._retention or (denied and denied_for > _SETTLING_TIME):
                 why = Message(parts=(Part(text=f"Taskbell gave up on this task: {error}"),))
                 status = TaskStatus(state=TaskState.FAILED, message=why)
                 await self.feed(progress, spec, Task(id=progress.task.id, status=status))
+            elif denied:
+                self._denied_since[call_id] = denied_since

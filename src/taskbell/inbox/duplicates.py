@@ -7,6 +7,7 @@ from taskbell.dialects import Dialect
 from taskbell.jsontext import Json
 from taskbell.model import Event, Message
 from taskbell.model.events import is_chunk, status_of
+from taskbell.model.states import INTERRUPTED
 from taskbell.store.records import Dedupe, StreamKey, fingerprint
 
 _ID_HEADERS = ("webhook-id", "x-neuralpost-delivery", "x-a2a-delivery")
@@ -41,6 +42,15 @@ def dedupe_for(
     if proof.signed or dialect.is_stamped(parsed) or _is_stamped(event):
         return Dedupe(digest, expires_at, prints=(fingerprint(scope, "body", digest),), once=once)
     return Dedupe(digest, expires_at, once=once, unless_repeat=True)
+
+
+def question_in(event: Event) -> bytes | None:
+    """Tells one question of an interrupted task from the next, whether pushed or polled."""
+    status = status_of(event)
+    if status is None or status.state not in INTERRUPTED:
+        return None
+    asked = status.message or Message()
+    return fingerprint(str(status.state), asked.message_id or str(status.timestamp), asked.text)
 
 
 def _is_stamped(event: Event) -> bool:

@@ -12,7 +12,7 @@ from taskbell.config import Settings
 from taskbell.delivery.tally import Tally
 from taskbell.dialects import Dialect
 from taskbell.errors import VerificationError
-from taskbell.inbox.duplicates import dedupe_for
+from taskbell.inbox.duplicates import dedupe_for, question_in
 from taskbell.inbox.routes import Route, Routes
 from taskbell.jsontext import Json
 from taskbell.model import Event
@@ -71,6 +71,7 @@ class Receiver:
             accepted_at=request.now,
             sender=_sender(proof, parsed),
             traceparent=traceparent_of(request.headers.get("traceparent")),
+            question=question_in(event),
             dedupe=dedupe_for(
                 stream, request.headers, text, parsed, dialect, event, proof, expires_at
             ),

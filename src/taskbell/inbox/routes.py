@@ -26,6 +26,7 @@ from taskbell.dialects import Dialect
 from taskbell.egress.client import Egress
 from taskbell.egress.documents import Fetcher
 from taskbell.errors import ConfigError
+from taskbell.log import logger
 from taskbell.model.push import check_pattern
 from taskbell.outbox import check_id
 from taskbell.store import Store
@@ -125,7 +126,22 @@ class Routes:
                 await self._store.targets.declare(
                     _OWNER, route.targets, trigger_id=route.trigger.id, exclusive=True
                 )
+            elif not route.is_declared:
+                await self._review_former_handler(route.trigger.id)
             route.is_declared = True
+
+    async def _review_former_handler(self, trigger_id: str) -> None:
+        """A trigger with no handler here may have one in another process, if that is code."""
+        for row in await self._store.targets.of_trigger(trigger_id):
+            if destinations.kind_of(row.destination) == "webhook" and self._settings.file:
+                await self._store.targets.declare(_OWNER, [], trigger_id=trigger_id, exclusive=True)
+            else:
+                logger.warning(
+                    "the trigger %s has no handler here, so its events wait for %s; if that is gone"
+                    ' for good, set handler = "none"',
+                    trigger_id,
+                    row.destination,
+                )
 
     def _targets(
         self, trigger: Trigger, function: Handler | None, agents: AgentTargets | None

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from taskbell.model.states import TaskState
+from taskbell.model.states import TaskState, find_state
 
 TASK_PREFIX = "a2a.task."
 ARTIFACT = "a2a.task.artifact"
@@ -24,11 +24,17 @@ def kind_of_state(state: str | None) -> str:
 
 def matches(patterns: Iterable[str], kind: str) -> bool:
     for pattern in patterns:
-        if pattern in (kind, "*", "*.*"):
+        if pattern in (kind, "*", "*.*") or _respelt(pattern) == kind:
             return True
         if pattern.endswith(".*") and f"{kind}.".startswith(pattern[:-1]):
             return True
     return False
+
+
+def _respelt(pattern: str) -> str | None:
+    """`a2a.task.cancelled` and `a2a.task.input_required` can mean only one thing."""
+    state = pattern.startswith(TASK_PREFIX) and find_state(pattern.removeprefix(TASK_PREFIX))
+    return kind_of_state(state) if state else None
 
 
 class KindFilter(msgspec.Struct, frozen=True, omit_defaults=True):

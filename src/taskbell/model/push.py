@@ -13,6 +13,8 @@ from taskbell.text import nearest, printable, quoted, trimmed
 _WRAPPERS = ("pushNotificationConfig", "push_notification_config", "config")
 _OPERATOR_ONLY = ("headers", "rate")
 _PATTERN = re.compile(r"\*|\*\.\*|[^*]+(\.\*)?")
+#: What Taskbell adds to A2A's config, and so may be written beside its wrapper.
+_OURS = ("dialect", "secret", "endpoint_id", "events", "retry")
 _LONGEST_ID = 256
 _LONGEST_LIST = 100
 
@@ -42,7 +44,9 @@ def read_push_config(given: object) -> PushConfig:
         given = msgspec.structs.asdict(given)
     if not isinstance(given, Mapping):
         raise InvalidPushConfigError('a push config is an object such as {"url": "https://..."}')
-    given = next((given[key] for key in _WRAPPERS if isinstance(given.get(key), Mapping)), given)
+    if wrapper := next((key for key in _WRAPPERS if isinstance(given.get(key), Mapping)), None):
+        beside = {key: given[key] for key in _OURS if key in given}
+        given = beside | dict(given[wrapper])
     fields = {}
     for key, value in given.items():
         if key not in PushConfig.__struct_fields__:

@@ -14,6 +14,8 @@ def utc(moment: datetime | float) -> datetime:
 def read_time(value: object) -> datetime | None:
     """Reads ISO 8601 (UTC if it names no zone) or Unix time. None if it is neither."""
     try:
+        if isinstance(value, datetime):
+            return utc(value)
         if isinstance(value, str):
             return utc(datetime.fromisoformat(value.strip().upper()))
         if isinstance(value, int | float) and not isinstance(value, bool):

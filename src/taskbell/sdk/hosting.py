@@ -42,7 +42,7 @@ class Host:
             self._executor = _load_executor(agent.executor, settings.folder)
 
     async def __aenter__(self) -> Self:
-        engine, relay = engine_of(self._bell), Relay(self._bell)
+        engine, relay = engine_of(self._bell), Relay(self._bell, skips_unwanted=False)
         self._tasks = tasks = HostedTasks(self._bell, relay)
         configs = Configs(self._bell, tasks, relay, resolve_user_scope)
         self._handler = DefaultRequestHandler(

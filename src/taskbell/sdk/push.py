@@ -41,7 +41,7 @@ class DurablePush:
             raise ConfigError(
                 "task_store must be an a2a-sdk TaskStore, such as InMemoryTaskStore()"
             )
-        relay = Relay(bell)
+        relay = Relay(bell, skips_unwanted=True)
         self.task_store: TaskStore = WatchedTasks(task_store, relay)
         self.config_store: PushNotificationConfigStore = Configs(
             bell, task_store, relay, owner_resolver

@@ -35,8 +35,10 @@ class _Saved:
 
 
 class Relay:
-    def __init__(self, bell: Taskbell) -> None:
+    def __init__(self, bell: Taskbell, *, skips_unwanted: bool) -> None:
         self._bell = bell
+        # Any of them will do, since a snapshot is folded from all.
+        self._only_if_wanted = TASK_KINDS if skips_unwanted else ()
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._saved: dict[str, _Saved] = {}
         self._endings = Background(Clock())
@@ -68,8 +70,10 @@ class Relay:
 
     async def publish(self, event: protos.ProtoEvent, traceparent: str | None = None) -> None:
         engine = engine_of(self._bell)
-        entry = engine.outbox.entry(protos.write_event(event), traceparent=traceparent)
-        entry.only_if_wanted = TASK_KINDS  # Any of them, since a snapshot is folded from all.
+        entry = engine.outbox.entry(
+            protos.write_event(event), traceparent=traceparent, any_size=True
+        )
+        entry.only_if_wanted = self._only_if_wanted
         # A commit whose answer was lost must not be made twice, nor an ending that two report.
         entry.dedupe = Dedupe(entry.uid.encode(), 0.0, unless_repeat=True)
         key = f"the ending of {entry.stream.task_id}" if entry.state in ENDED else None

@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 import msgspec
 
 from taskbell.model.kinds import KindFilter
-from taskbell.model.states import ENDED, INTERRUPTED
+from taskbell.model.states import ENDED
 from taskbell.store import statements
 from taskbell.store.context import Context
 from taskbell.store.database import Row, Transaction
@@ -32,7 +32,6 @@ from taskbell.store.records import (
 SQL = statements.load("appender")
 
 EVERY_STREAM = 0
-_POLLED = b"polled"  # In place of a digest.
 _MOST_LEASES = 128  # For one batch; the dispatcher claims the rest as it finds room.
 
 
@@ -79,8 +78,8 @@ def _was_polled_first(entry: Entry, stream: Stream) -> bool:
     """Whether a poll has already woken the handler for what this push says."""
     if stream.closed:
         return True
-    repeats_question = entry.state in INTERRUPTED and entry.state == stream.state
-    return repeats_question and stream.digest == _POLLED and entry.polled_after is None
+    is_pushed_question = entry.question is not None and entry.polled_after is None
+    return is_pushed_question and entry.question == stream.digest
 
 
 class Appender:
@@ -152,7 +151,7 @@ class Appender:
         polled = entry.polled_after is not None
         stream.length += 1
         stream.last_uid = entry.uid
-        stream.digest = _POLLED if polled else dedupe.digest if dedupe else None
+        stream.digest = entry.question if polled else dedupe.digest if dedupe else None
         if entry.state and stream.state not in ENDED:
             stream.state = entry.state
             stream.closed = polled and entry.state in ENDED

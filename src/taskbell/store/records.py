@@ -103,6 +103,8 @@ class Entry(msgspec.Struct, kw_only=True, omit_defaults=True):
     #: For the answer to a poll, the stream's length when we asked. A push since then outranks it,
     #: unless it brings the ending.
     polled_after: int | None = None
+    #: What an interrupted task asks, as a digest.
+    question: bytes | None = None
 
 
 class Receipt(msgspec.Struct):

@@ -88,6 +88,10 @@ class Targets:
         found = _owned(await self._db.query(SQL["of_stream"], *key))
         return sorted(found, key=lambda target: target.row.id)
 
+    async def of_trigger(self, trigger_id: str) -> list[TargetRow]:
+        found = _owned(await self._db.query(SQL["in_scope"], EVERY_STREAM, trigger_id))
+        return [target.row for target in found if target.row.state != "removed"]
+
     async def unsubscribe(self, key: StreamKey, chosen: Callable[[OwnedTarget], bool]) -> int:
         """Removes the chosen configs and discards their backlog. Returns how many there were."""
         if not any(map(chosen, await self.of_stream(key))):

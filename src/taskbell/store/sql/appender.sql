@@ -20,7 +20,9 @@ SELECT t.stream_id, t.trigger_id, t.kinds, d.paused, t.id, t.name, t.state, t.de
 FROM batch b
 CROSS JOIN taskbell_targets t
 LEFT JOIN taskbell_destinations d ON d.name = t.destination
-WHERE t.stream_id = b.stream_id AND t.trigger_id = b.trigger_id AND t.state = 'active'
+WHERE t.stream_id = b.stream_id AND t.trigger_id = b.trigger_id
+    -- What a trigger accepts must leave a trace, if only a dead letter, while its URL is gone.
+    AND (t.state = 'active' OR (t.state = 'gone' AND t.trigger_id <> ''))
 
 -- name: lock_lanes
 -- batch: stream_id bigint
