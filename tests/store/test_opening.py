@@ -2,6 +2,7 @@
 
 import asyncio
 import traceback
+from pathlib import Path
 
 import pytest
 
@@ -98,3 +99,11 @@ async def test_a_refused_login_is_explained_without_the_password(postgres_db):
     assert '"nobody"' in said
     assert PASSWORD not in said
     assert "Traceback" not in said
+
+
+async def test_a_lost_key_file_is_not_replaced_in_silence(new_bell, db, caplog):
+    async with new_bell():
+        assert not caplog.text
+    Path(f"{db}.key").unlink()
+    async with new_bell():
+        assert ".key was missing" in caplog.text

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import os
 import re
 from functools import lru_cache
 from pathlib import Path
@@ -49,7 +50,7 @@ def sign_canonical(body: bytes, key_id: str, key: object) -> dict[str, str]:
 
 class CanonicalCheck(Check):
     def __init__(self, folder: Path, max_age: float | None = None) -> None:
-        if not folder.is_dir():
+        if not os.path.isdir(folder):  # noqa: PTH112 (Path.is_dir raises where it may not look)
             raise ConfigError(f"{folder} is not a folder; it should hold <key id>.pub files")
         self._folder = folder
         self._max_age = max_age

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from taskbell.clock import Clock
 from taskbell.errors import ConfigError, MissingExtraError, StoreUnavailableError
+from taskbell.log import logger
 from taskbell.store.calls import Calls
 from taskbell.store.context import Context
 from taskbell.store.database import Database
@@ -91,6 +92,9 @@ def _sqlite(path: Path, secret_keys: Sequence[str]) -> tuple[Database, Sequence[
     if is_folder:
         raise ConfigError(f"the database {path} is a folder; name a file, such as taskbell.db")
     key_file = path.with_name(path.name + ".key")
+    if not secret_keys and path.exists() and not key_file.exists():
+        remedy = "restore that file, or set TASKBELL_SECRET_KEYS"
+        logger.warning("%s was missing, and a new key opens no stored secret; %s", key_file, remedy)
     # What was sealed under the file's key stays readable once the variable takes over.
     if not secret_keys or key_file.exists():
         secret_keys = [*secret_keys, *keys_from_file(key_file)]
