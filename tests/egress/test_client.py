@@ -191,7 +191,7 @@ async def test_idle_connections_are_reused_and_bounded(start, new_egress, resolv
     monkeypatch.setattr(client, "MOST_IDLE", 4)
     server, egress = await start(), new_egress("*.test")
     resolver.names = {f"h{n}.test": ["127.0.0.1"] for n in range(12)}
-    for host in ("h0.test", "h0.test", *resolver.names):
+    for host in ("h0.test", "h0.test", *resolver.names, "h11.test"):
         await post(egress, f"http://{host}:{server.port}/")
 
     assert len(server.connections) == 12

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import ssl
+from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import closing
 from contextvars import ContextVar
@@ -72,9 +73,20 @@ def _address(text: str) -> Address:
 class _Connector(aiohttp.TCPConnector):
     """aiohttp keeps every idle connection; with many origins that would use up the sockets."""
 
+    def __init__(self, resolver: AbstractResolver) -> None:
+        # The dispatcher bounds what is in flight; a limit here would queue unfairly.
+        super().__init__(limit=0, resolver=resolver, socket_factory=_open_socket)
+        self._last_used: OrderedDict[Any, None] = OrderedDict()
+
     def _release(self, key: Any, protocol: Any, *, should_close: bool = False) -> None:
-        crowded = sum(map(len, self._conns.values())) >= MOST_IDLE
-        super()._release(key, protocol, should_close=should_close or crowded)
+        super()._release(key, protocol, should_close=should_close)
+        self._last_used.pop(protocol, None)
+        if protocol.is_connected():
+            self._last_used[protocol] = None
+        if len(self._last_used) > MOST_IDLE:
+            oldest, _ = self._last_used.popitem(last=False)
+            if oldest not in self._acquired:
+                oldest.close()  # The pool passes over those that are closed.
 
 
 class Egress:
@@ -153,10 +165,7 @@ class Egress:
 
     def _connector(self, trusted: bool) -> _Connector:
         if trusted not in self._connectors:
-            # The dispatcher bounds what is in flight; a limit here would queue unfairly.
-            self._connectors[trusted] = _Connector(
-                limit=0, resolver=self._get_resolver(), socket_factory=_open_socket
-            )
+            self._connectors[trusted] = _Connector(self._get_resolver())
         return self._connectors[trusted]
 
     def _make_route(self, url: URL, tls: ssl.SSLContext | None) -> aiohttp.ClientRequest:
