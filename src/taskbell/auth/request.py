@@ -28,8 +28,7 @@ class Request(msgspec.Struct):
     path: str = "/"
 
     def authorization(self, scheme: str) -> str | None:
-        given, _, credentials = self.headers.get("authorization", "").strip().partition(" ")
-        return credentials.strip() if given.lower() == scheme else None
+        return authorization_in(self.headers, scheme)
 
     def json(self) -> Any:
         """The parsed body, or None. Whether it is a good one is not for a check to say."""
@@ -65,6 +64,11 @@ class Check(ABC):
     @abstractmethod
     def verify(self, request: Request, proof: Proof) -> None:
         """Raises VerificationError, or adds to `proof`."""
+
+
+def authorization_in(headers: Mapping[str, str], scheme: str) -> str | None:
+    given, _, credentials = headers.get("authorization", "").strip().partition(" ")
+    return credentials.strip() if given.lower() == scheme else None
 
 
 def is_among(given: str | None, expected: Iterable[str]) -> bool:

@@ -20,7 +20,7 @@ from taskbell.delivery.retry import policy_for
 from taskbell.delivery.target import Parcel, Target
 from taskbell.dialects import Outgoing
 from taskbell.egress.client import Egress, TransportError
-from taskbell.egress.headers import check_name, check_value
+from taskbell.egress.headers import check_headers, check_value
 from taskbell.egress.urls import parse_url, secrets_in
 from taskbell.errors import LimitExceededError
 from taskbell.model.conventions import CanonicalEd25519
@@ -77,10 +77,7 @@ class Webhook(Target):
 
         plain_json = dialect.content_type == "application/json"
         self._content_type = dialect.content_type if plain_json else delivery.content_type
-        self._own_headers = {
-            check_name(name, "a header's name"): check_value(value, f"the header {name}")
-            for name, value in spec.headers.items()
-        }
+        self._own_headers = check_headers(spec.headers)
         if config.token:
             self._own_headers[dialect.token_header] = check_value(config.token, "token")
         self._secrets = [*self._own_headers.values(), *secrets, *secrets_in(self.url)]

@@ -1,6 +1,7 @@
 """What may go in a header that someone else chose."""
 
 import re
+from collections.abc import Mapping
 
 from taskbell.errors import InvalidPushConfigError
 from taskbell.text import quoted
@@ -26,6 +27,13 @@ def check_name(name: str, field: str) -> str:
     if _RESERVED.fullmatch(check_token(name, field)):
         raise InvalidPushConfigError(f"{field} can't be {quoted(name)}: Taskbell sets that header")
     return name
+
+
+def check_headers(headers: Mapping[str, str]) -> dict[str, str]:
+    return {
+        check_name(name, "a header's name"): check_value(value, f"the header {name}")
+        for name, value in headers.items()
+    }
 
 
 def check_value(value: str, field: str) -> str:

@@ -15,7 +15,7 @@ from taskbell.clock import Clock
 from taskbell.config import Settings
 from taskbell.config.converting import blaming
 from taskbell.config.schema import Remote, Trigger, Verify
-from taskbell.egress.headers import check_name, check_value
+from taskbell.egress.headers import check_headers
 from taskbell.egress.urls import parse_url
 from taskbell.errors import (
     AgentRpcError,
@@ -111,10 +111,7 @@ class Caller:
 
     def _access_of(self, remote: Remote) -> Access:
         folder, names = Path(self._settings.folder), [s.name for s in self._settings.secrets]
-        headers = {
-            check_name(name, "a header's name"): check_value(value, f"the header {name}")
-            for name, value in remote.headers.items()
-        }
+        headers = check_headers(remote.headers)
         authentication = with_files_read(remote.authentication or {}, folder, names)
         return Access(authentication or None, headers, trusted_credentials=True)
 

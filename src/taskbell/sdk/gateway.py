@@ -15,7 +15,7 @@ from starlette.responses import JSONResponse, Response
 
 from taskbell import asgi, jsontext
 from taskbell.asgi import HttpError, Receive, Scope
-from taskbell.auth.request import is_among
+from taskbell.auth.request import authorization_in, is_among
 from taskbell.config.schema import Agent, Limits
 from taskbell.errors import InvalidEventError
 from taskbell.jsontext import Json
@@ -84,8 +84,7 @@ class Gateway:
     def _identify(self, headers: dict[str, str]) -> str:
         if self._agent.public:
             return ""
-        scheme, _, bearer = headers.get("authorization", "").partition(" ")
-        offered = (bearer.strip() if scheme.lower() == "bearer" else None, headers.get("x-api-key"))
+        offered = (authorization_in(headers, "bearer"), headers.get("x-api-key"))
         for name, key in self._agent.api_keys.items():
             if any(is_among(given, [key]) for given in offered):
                 return name

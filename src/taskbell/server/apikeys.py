@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Mapping
 
 from taskbell.asgi import HttpError
-from taskbell.auth.request import is_among
+from taskbell.auth.request import authorization_in, is_among
 from taskbell.engine import Engine
 
 _NOTE = "api-key"
@@ -19,8 +19,8 @@ class ApiKeys:
         return is_among(digest_of(key), self.digests)
 
     def require(self, headers: Mapping[str, str]) -> None:
-        scheme, _, key = headers.get("authorization", "").partition(" ")
-        if scheme.lower() != "bearer" or not self.accepts(key):
+        key = authorization_in(headers, "bearer")
+        if key is None or not self.accepts(key):
             why = "send one of server.api_keys as Authorization: Bearer <key>"
             raise HttpError(401, "unauthorized", why, ("www-authenticate", "Bearer"))
 
